@@ -1,0 +1,1 @@
+//! A PCEP client that programs a P4 switch with SR policies and SR P2MP trees.

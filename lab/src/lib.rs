@@ -1,0 +1,1 @@
+//! A scripted PCE, test networks, demo and benchmark for p4pcc.

@@ -1,0 +1,1 @@
+//! The p4pcc P4 program, compiled for BMv2.

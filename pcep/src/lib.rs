@@ -1,0 +1,1 @@
+//! PCEP wire format and session state machine, with no sockets and no clock.

@@ -1,0 +1,1 @@
+//! P4Runtime v1 bindings.

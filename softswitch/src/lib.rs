@@ -1,0 +1,1 @@
+//! An embedded P4Runtime switch that interprets BMv2 JSON.
