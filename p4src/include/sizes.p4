@@ -1,0 +1,26 @@
+// Every size of the pipeline. A port to another target starts here; the agent reads
+// table sizes from P4Info, so it needs no change.
+
+// Parser depth. A deeper label stack or SRH is forwarded, but hashed on what was parsed.
+#define PARSED_LABELS 16
+#define PARSED_SEGMENTS 8
+
+// What one path can push: one action in rewrite.p4 for each depth.
+#define PUSHED_LABELS 12
+#define PUSHED_SIDS 8
+
+// An explicit null may be pushed as well, but only onto a packet that came unlabelled.
+#define LABEL_STACK (PARSED_LABELS + PUSHED_LABELS)
+
+#define PORTS 128
+#define LOCAL_LABELS 1024
+#define LABELS 262144
+#define IPV4_ROUTES 65536
+#define IPV6_ROUTES 65536
+#define MULTICAST_ROUTES 8192
+#define LOCAL_SIDS 262144
+#define GROUPS 262144
+#define GROUP_MEMBERS 4194304
+#define FORWARDING_CLASSES 16384
+#define PATHS 1048576
+#define BACKUP_BRANCHES 16384

@@ -1,0 +1,202 @@
+// p4pcc: an SR-MPLS and SRv6 node with weighted multipath and replication, for v1model.
+//
+// Ingress finds a group of paths or a multicast group; egress writes what the chosen path or
+// branch says. Both kinds are path ids there, so they share one rewrite table.
+//
+//   label, local_sid, ipv*_route ── forwarding_class ── group ───┬── path: labels or an SRH
+//   label, ipv*_multicast ──┬── multicast group ── each replica ─┘
+//                           └── clone session ── local delivery
+//
+// A port failure is repaired by one write, to `port_state`: group members turn to their
+// alternative, and backup branches start to forward.
+
+#include <core.p4>
+#define V1MODEL_VERSION 20200408
+#include <v1model.p4>
+
+#include "include/sizes.p4"
+#include "include/headers.p4"
+#include "include/parser.p4"
+#include "include/admit.p4"
+#include "include/mpls.p4"
+#include "include/srv6.p4"
+#include "include/ip.p4"
+#include "include/select.p4"
+#include "include/rewrite.p4"
+
+control Ingress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
+    Admit() admit;
+    SwitchLabel() mpls;
+    Srv6() srv6;
+    RouteIp() ip;
+    SelectPath() wcmp;
+
+    counter<Drop>(DROP_REASONS, CounterType.packets) drops;
+
+    action set_ports_down(PortSet ports) {
+        meta.ports_down = ports;
+    }
+
+    // One entry, read once for each packet: all of its copies see the same state, so neither a
+    // repair nor the return from one doubles a packet. The key is there to make it an entry.
+    bit<1> zero = 0;
+    table port_state {
+        key = { zero : exact @name("zero"); }
+        actions = { set_ports_down; @defaultonly NoAction; }
+        const default_action = NoAction;
+        size = 1;
+    }
+
+    apply {
+        if (hdr.packet_out.isValid()) {
+            std.egress_spec = hdr.packet_out.egress_port;
+            hdr.packet_out.setInvalid();
+            return;
+        }
+
+        admit.apply(hdr, meta, std);
+        port_state.apply();
+
+        if (meta.drop == DROP_NONE) {
+            if (hdr.ethernet.ether_type == ETHERTYPE_ARP
+                || (hdr.ethernet.ether_type == ETHERTYPE_IPV6
+                    && (meta.icmpv6_type == NEIGHBOR_SOLICITATION
+                        || meta.icmpv6_type == NEIGHBOR_ADVERTISEMENT))) {
+                meta.punt = 1;
+            } else {
+                mpls.apply(hdr, meta, std);
+                if (UNDECIDED && hdr.ipv6.isValid()) {
+                    srv6.apply(hdr, meta, std);
+                }
+                if (UNDECIDED) {
+                    ip.apply(hdr, meta, std);
+                }
+            }
+        }
+
+        if (meta.drop == DROP_NONE && meta.punt == 0) {
+            if (meta.ttl <= 1) {
+                meta.drop = DROP_TTL_EXPIRED;
+            } else if (meta.replicated == 0) {
+                wcmp.apply(meta, std);
+            }
+        }
+
+        if (meta.drop != DROP_NONE) {
+            drops.count(meta.drop);
+            mark_to_drop(std);
+        } else if (meta.punt == 1) {
+            std.egress_spec = CPU_PORT;
+            hdr.packet_in = { ingress_port = std.ingress_port, pad = 0 };
+        } else if (meta.replicated == 1) {
+            if (meta.clone_session != 0) {
+                clone_preserving_field_list(CloneType.I2E, meta.clone_session, KEEP_IN_CLONE);
+            }
+            if (std.mcast_grp == 0) {
+                mark_to_drop(std);  // a leaf: only the clone goes on
+            }
+        }
+    }
+}
+
+control Egress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
+    Rewrite() rewrite;
+    Deliver() deliver;
+    DecrementIpTtl() decrement;
+
+    counter<Drop>(DROP_REASONS, CounterType.packets) drops;
+
+    PortSet this_port = 0;
+    bit<128> source = 0;
+
+    action send(Mac mac, PortSet port_bit, bit<128> srv6_source) {
+        hdr.ethernet.src = mac;
+        this_port = port_bit;
+        source = srv6_source;
+    }
+
+    action no_port() {
+        meta.drop = DROP_NO_PATH;
+    }
+
+    table egress_port {
+        key = { std.egress_port : exact @name("port"); }
+        actions = { send; @defaultonly no_port; }
+        const default_action = no_port;
+        size = PORTS;
+    }
+
+    // A backup branch forwards while a port in `watch` is down and no port in `unless` is up;
+    // `unless` holds the ports of backups that come before it.
+    bool standing_by = false;
+
+    action protect(PortSet watch, PortSet unless) {
+        standing_by = (meta.ports_down & watch) == 0 || (meta.ports_down & unless) != unless;
+    }
+
+    action stand_by() {
+        standing_by = true;
+    }
+
+    table backup_branch {
+        key = { meta.path_id : exact @name("path_id"); }
+        actions = { protect; @defaultonly stand_by; }
+        const default_action = stand_by;
+        size = BACKUP_BRANCHES;
+    }
+
+    action set_ether_type() {
+        hdr.ethernet.ether_type = meta.bottom == 0 ? ETHERTYPE_MPLS
+            : hdr.ipv4.isValid() && !hdr.outer_ipv6.isValid() ? ETHERTYPE_IPV4 : ETHERTYPE_IPV6;
+    }
+
+    apply {
+        if (std.ingress_port == CPU_PORT) {
+            return;
+        }
+        if (hdr.packet_in.isValid()) {
+            if (meta.routed == 1) {
+                set_ether_type();  // it may have lost labels or an outer header
+            }
+            return;
+        }
+
+        bool replica = std.instance_type != INSTANCE_NORMAL;
+        bool local = replica && std.egress_rid == LOCAL_DELIVERY;
+        bool unlabelled = hdr.ethernet.ether_type != ETHERTYPE_MPLS;
+        if (replica) {
+            meta.path_id = (bit<32>)std.egress_rid;
+            if (std.egress_rid >= FIRST_BACKUP) {
+                backup_branch.apply();
+            }
+        }
+        // Not losses, so not counted: an idle backup, and a source's own packet at the root.
+        if (standing_by || (local && unlabelled && std.egress_port == meta.ingress_port)) {
+            mark_to_drop(std);
+            return;
+        }
+
+        egress_port.apply();
+        if (local) {
+            deliver.apply(hdr, meta);
+        } else if ((meta.ports_down & this_port) != 0) {
+            meta.drop = DROP_PORT_DOWN;
+        } else {
+            if (hdr.mpls[0].isValid()) {
+                hdr.mpls[0].ttl = meta.ttl - 1;
+            }
+            rewrite.apply(hdr, meta, source);
+        }
+
+        if (meta.drop == DROP_NONE && (meta.routed == 1 || meta.bottom == 1)) {
+            decrement.apply(hdr, meta);
+        }
+        if (meta.drop != DROP_NONE) {
+            drops.count(meta.drop);
+            mark_to_drop(std);
+        }
+        set_ether_type();
+    }
+}
+
+V1Switch(Parse(), VerifyIpv4(), Ingress(), Egress(), NoChecksum(), Deparse()) main;
