@@ -1,0 +1,138 @@
+//! The configuration file, as plain validated data. docs/configuration.md describes every key.
+//!
+//! In a loaded [`Config`] defaults are filled in, paths are resolved against the file's directory,
+//! nothing is declared twice, and every port and neighbour that is named exists.
+
+mod error;
+mod network;
+mod parse;
+mod peers;
+mod policy;
+mod reader;
+mod scalar;
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use error::Errors;
+pub use network::*;
+pub use peers::*;
+pub use policy::*;
+pub use scalar::{HostPort, Mac, Secret, parse_duration};
+
+pub const DEFAULT_FILE: &str = "/etc/p4pcc/p4pcc.toml";
+pub const DEFAULT_CONTROL_SOCKET: &str = "/run/p4pcc/control.sock";
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub router_id: IpAddr,
+    /// Also set when `router_id` is itself IPv6.
+    pub router_id_v6: Option<Ipv6Addr>,
+    pub asn: u32,
+    pub state_dir: PathBuf,
+    pub control_socket: PathBuf,
+    pub switch: Switch,
+    /// Most preferred first.
+    pub pces: Vec<Pce>,
+    pub pcep: Pcep,
+    pub multipath: Multipath,
+    pub p2mp: P2mp,
+    pub limits: Limits,
+    pub forwarding: Forwarding,
+    pub liveness: Liveness,
+    pub metrics: Metrics,
+    pub log: Log,
+    pub ports: Vec<Port>,
+    pub neighbors: Vec<Neighbor>,
+    pub mpls: Mpls,
+    pub routes: Vec<Route>,
+    pub srv6: Option<Srv6>,
+    pub policies: Vec<Policy>,
+    pub multicast: Multicast,
+}
+
+impl Config {
+    /// Reads and validates a file, and reports every mistake in it.
+    pub fn load(path: &Path) -> Result<Config, Errors> {
+        let text = crate::text::read(path).map_err(|error| Errors::unreadable(path, &error))?;
+        Config::parse(&text, path)
+    }
+
+    /// As [`Config::load`], for `text` said to come from `path`.
+    pub fn parse(text: &str, path: &Path) -> Result<Config, Errors> {
+        reader::read(text, path, parse::config)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pcep {
+    pub redelegation_timeout: Duration,
+    /// `None` is never.
+    pub state_timeout: Option<Duration>,
+    pub request_retry: Duration,
+    pub capture: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Multipath {
+    pub enabled: bool,
+    pub max_paths: u16,
+    pub weight: bool,
+    pub opposite_direction: bool,
+    pub forward_class: bool,
+    pub composite: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct P2mp {
+    pub enabled: bool,
+    pub max_branches: u16,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Limits {
+    pub lsps: usize,
+    /// In bytes.
+    pub name_length: usize,
+    pub errors_per_second: u32,
+    pub msd: u8,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Forwarding {
+    pub balance: Balance,
+    pub hold_time: Duration,
+    pub drain_time: Duration,
+    /// The forwarding class of each DSCP.
+    pub dscp_classes: [u8; 64],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Balance {
+    Weighted,
+    Sticky,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Liveness {
+    pub enabled: bool,
+    pub interval: Duration,
+    pub multiplier: u8,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Metrics {
+    pub listen: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Log {
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}

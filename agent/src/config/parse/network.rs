@@ -1,0 +1,264 @@
+//! `[[port]]`, `[[neighbor]]`, `[mpls]` and `[[route]]`.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use toml::de::DeValue;
+
+use super::Declared;
+use super::value::*;
+use crate::config::reader::{Seen, Table};
+use crate::config::*;
+
+const CPU_PORT: u16 = 255;
+const MAX_PORTS: usize = 128;
+
+pub fn port_number(value: &DeValue) -> Result<u16, String> {
+    match integer(0..=510)(value)? {
+        CPU_PORT => Err(format!("{CPU_PORT} is the CPU port")),
+        number => Ok(number),
+    }
+}
+
+pub fn ports(file: &Table, declared: &mut Declared) -> Vec<Port> {
+    let (mut interfaces, mut interface_ids) = (Seen::default(), Seen::default());
+    let mut own_addresses = Seen::default();
+    let mut count = 0;
+    file.tables("port", |table| {
+        count += 1;
+        if count == MAX_PORTS + 1 {
+            table.error("", format_args!("at most {MAX_PORTS} ports are supported"));
+        }
+        let number = declared.ports.required(table, "number", port_number);
+        let mac = table.required("mac", mac);
+        let interface = table.optional("interface", interface_name);
+        if let Some(name) = &interface {
+            interfaces.claim(table, "interface", name.clone(), name);
+        }
+        let addresses = table.set("addresses", port_address);
+        for address in addresses
+            .iter()
+            .map(IpNet::addr)
+            .filter(|address| !is_link_local(*address))
+        {
+            own_addresses.claim(table, "addresses", address, address);
+        }
+        let interface_id = table
+            .optional("interface-id", any_u32)
+            .or(number.map(u32::from))?;
+        interface_ids.claim(
+            table,
+            "interface-id",
+            interface_id,
+            format_args!("interface id {interface_id}"),
+        );
+        Some(Port {
+            number: number?,
+            mac: mac?,
+            interface,
+            addresses,
+            interface_id,
+        })
+    })
+}
+
+fn interface_name(value: &DeValue) -> Result<String, String> {
+    let valid = |name: &String| name.len() <= 15 && !name.contains(['/', ':', ' ']);
+    name(value)
+        .ok()
+        .filter(valid)
+        .ok_or_else(|| expected("a Linux interface name", value))
+}
+
+fn port_address(value: &DeValue) -> Result<IpNet, String> {
+    let address: IpNet =
+        parsed("an address with its prefix length, such as \"10.0.1.1/24\"")(value)?;
+    if is_unicast(&address.addr()) {
+        Ok(address)
+    } else {
+        Err(expected("a unicast address", value))
+    }
+}
+
+fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
+pub fn neighbors(file: &Table, ports: &[Port], declared: &mut Declared) -> Vec<Neighbor> {
+    file.tables("neighbor", |table| {
+        let address = declared.neighbors.required(table, "address", unicast);
+        let port = table.required("port", |value: &DeValue| declared.port(value));
+        let neighbor = Neighbor {
+            mac: table.optional("mac", mac),
+            router_id: table.optional("router-id", unicast),
+            interface_id: table.optional("interface-id", any_u32),
+            address: address?,
+            port: port?,
+        };
+        let Neighbor {
+            address,
+            port: number,
+            ..
+        } = neighbor;
+        let own = &ports.iter().find(|port| port.number == number)?.addresses;
+        if own.iter().any(|own| own.addr() == address) {
+            table.error(
+                "address",
+                format_args!("{address} is port {number}'s own address"),
+            );
+        }
+        let can_ask = is_link_local(address)
+            || own
+                .iter()
+                .any(|own| own.addr().is_ipv4() == address.is_ipv4());
+        if !table.has("mac") && !can_ask {
+            let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
+            table.error(
+                "mac",
+                format_args!("missing, and port {number} has no {family} address to learn it with"),
+            );
+        }
+        Some(neighbor)
+    })
+}
+
+pub fn mpls(table: &Table, declared: &mut Declared) -> Mpls {
+    let ranges = [
+        ("srgb", 16_000, 23_999),
+        ("srlb", 15_000, 15_999),
+        ("binding-sids", 100_000, MAX_LABEL),
+    ]
+    .map(|(key, first, last)| {
+        (
+            key,
+            table
+                .optional_table(key, label_range)
+                .unwrap_or(LabelRange { first, last }),
+        )
+    });
+    for (a, b) in [(1, 0), (2, 0), (2, 1)] {
+        // Blame the one that is in the file.
+        let (a, b) = if table.has(ranges[a].0) {
+            (a, b)
+        } else {
+            (b, a)
+        };
+        let ((key, range), (other_key, other)) = (ranges[a], ranges[b]);
+        if range.first <= other.last && other.first <= range.last {
+            let default = if table.has(other_key) {
+                ""
+            } else {
+                " by default"
+            };
+            table.error(
+                key,
+                format_args!("{range} overlaps {other_key}, {other}{default}"),
+            );
+        }
+    }
+    let [srgb, srlb, binding_sids] = ranges.map(|(_, range)| range);
+
+    let mut prefixes = Seen::default();
+    let prefix_sids = table.tables("prefix-sid", |table| {
+        let prefix = prefixes.required(table, "prefix", prefix);
+        let via = table.set("via", |value: &DeValue| declared.neighbor(value));
+        if table.has("via") {
+            table.require_items("via");
+        }
+        let php = table.or("php", boolean, false);
+        let index = table.required("index", any_u32)?;
+        let Some(label) = srgb.label(index) else {
+            table.error("index", format_args!("{index} is beyond the SRGB, {srgb}"));
+            return None;
+        };
+        declared
+            .labels
+            .claim(table, "index", label, format_args!("index {index}"));
+        Some(PrefixSid {
+            prefix: prefix?,
+            index,
+            label,
+            via,
+            php,
+        })
+    });
+    let adjacency_sids = table.tables("adjacency-sid", |table| {
+        let via = table.required("via", |value: &DeValue| declared.neighbor(value));
+        let label = declared.labels.required(table, "label", label)?;
+        for (key, range) in [("srgb", srgb), ("binding-sids", binding_sids)] {
+            if range.contains(label) {
+                table.error(
+                    "label",
+                    format_args!("{label} is inside mpls.{key}, {range}"),
+                );
+            }
+        }
+        Some(AdjacencySid { label, via: via? })
+    });
+    Mpls {
+        srgb,
+        srlb,
+        binding_sids,
+        prefix_sids,
+        adjacency_sids,
+    }
+}
+
+fn label_range(table: &Table) -> Option<LabelRange> {
+    let (first, last) = (
+        table.required("first", label),
+        table.required("last", label),
+    );
+    let (first, last) = (first?, last?);
+    if last < first {
+        table.error("last", format_args!("{last} is below first, {first}"));
+        return None;
+    }
+    Some(LabelRange { first, last })
+}
+
+pub fn routes(file: &Table, declared: &Declared) -> Vec<Route> {
+    let mut prefixes = Seen::default();
+    file.tables("route", |table| {
+        let prefix = prefixes.required(table, "prefix", prefix);
+        let target = route_target(table, declared);
+        Some(Route {
+            prefix: prefix?,
+            target: target?,
+        })
+    })
+}
+
+fn route_target(table: &Table, declared: &Declared) -> Option<RouteTarget> {
+    let via = table.set("via", |value: &DeValue| declared.neighbor(value));
+    if ["color", "endpoint", "color-only"].map(|key| table.has(key)) == [false; 3] {
+        if table.count("via") == 0 {
+            table.error("", "needs `via`, or `color` and `endpoint`");
+        }
+        return Some(RouteTarget::Via(via));
+    }
+    let modes = choice([
+        ("off", ColorOnly::Off),
+        ("null-endpoint", ColorOnly::NullEndpoint),
+        ("any-endpoint", ColorOnly::AnyEndpoint),
+    ]);
+    let color_only = table.or("color-only", modes, ColorOnly::Off);
+    let (color, endpoint) = (
+        table.required("color", nonzero_u32),
+        table.required("endpoint", endpoint),
+    );
+    Some(RouteTarget::Policy {
+        color: color?,
+        endpoint: endpoint?,
+        color_only,
+        via,
+    })
+}
+
+/// A unicast address, or the null endpoint of RFC 9256 §2.1.
+pub fn endpoint(value: &DeValue) -> Result<IpAddr, String> {
+    match ip(value)? {
+        null if null.is_unspecified() => Ok(null),
+        _ => unicast(value),
+    }
+}
