@@ -1,0 +1,425 @@
+//! The session state machine of RFC 5440 §6.2, §6.3 and appendix A, for either side.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use crate::{
+    CloseReason, EncodeError, ErrorCode, ErrorRecord, FramingError, Message, MessageType, Open,
+    decode, frame_length,
+};
+
+/// The OpenWait and KeepWait timers.
+const WAIT: Duration = Duration::from_secs(60);
+/// MAX-UNKNOWN-MESSAGES (RFC 5440 §6.9), counted over `UNKNOWN_WINDOW`.
+const MAX_UNKNOWN: usize = 5;
+const UNKNOWN_WINDOW: Duration = Duration::from_secs(60);
+
+/// What the caller makes of the peer's Open.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Verdict {
+    Accept,
+    /// Ask for these characteristics instead, with error 1/4. The peer has one more try.
+    Propose(Box<Open>),
+    /// Send this error and end the session, for this reason.
+    Refuse(ErrorCode, String),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Event {
+    /// Both Opens are accepted. This is the peer's.
+    Up(Box<Open>),
+    /// Anything but Open, Keepalive and Close. A [`Message::Fault`] is the caller's to answer; a
+    /// [`Message::Unknown`] has been answered.
+    Message(Message),
+    /// The last event. Write what output is left, then close the connection.
+    Down(Down),
+}
+
+/// Why a session ended.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Down {
+    #[error("closed by this side: {0}")]
+    Closed(CloseReason),
+    #[error("closed by the peer: {0}")]
+    PeerClosed(CloseReason),
+    #[error("{cause}; sent error {code}")]
+    Refused { code: ErrorCode, cause: String },
+    #[error("the peer refused the session with error {0}")]
+    PeerRefused(ErrorCode),
+    #[error("malformed message at offset {}: {}", .0.offset(), .0)]
+    Malformed(FramingError),
+}
+
+/// One PCEP session, from the moment its connection is open.
+///
+/// Feed it with [`receive`](Self::receive), [`send`](Self::send), and [`tick`](Self::tick) at the
+/// [`deadline`](Self::deadline). After each, drain [`poll_event`](Self::poll_event) and write the
+/// [`output`](Self::output).
+pub struct Session {
+    state: State,
+    local: Open,
+    check: Check,
+    input: Vec<u8>,
+    output: Vec<u8>,
+    events: VecDeque<Event>,
+    last_sent: Instant,
+    last_heard: Instant,
+    reading: bool,
+    unknown: VecDeque<Instant>,
+}
+
+type Check = Box<dyn FnMut(&Open) -> Verdict + Send + Sync>;
+
+enum State {
+    Opening(Opening),
+    Up { dead_time: Option<Duration> },
+    Down,
+}
+
+struct Opening {
+    /// When OpenWait or KeepWait runs out.
+    expires: Instant,
+    /// The peer's Open, once accepted: the RFC's RemoteOK.
+    peer: Option<Box<Open>>,
+    /// The peer has accepted our Open: LocalOK.
+    acknowledged: bool,
+    /// We have proposed other characteristics: OpenRetry.
+    proposed: bool,
+    /// We have adopted the peer's proposal.
+    adopted: bool,
+}
+
+fn seconds(count: u8) -> Option<Duration> {
+    (count != 0).then(|| Duration::from_secs(count.into()))
+}
+
+impl Session {
+    /// Starts a session by sending `local`. `check` judges each Open from the peer.
+    pub fn new(
+        local: Open,
+        check: impl FnMut(&Open) -> Verdict + Send + Sync + 'static,
+        now: Instant,
+    ) -> Self {
+        let mut session = Self {
+            state: State::Opening(Opening {
+                expires: now + WAIT,
+                peer: None,
+                acknowledged: false,
+                proposed: false,
+                adopted: false,
+            }),
+            local,
+            check: Box::new(check),
+            input: Vec::new(),
+            output: Vec::new(),
+            events: VecDeque::new(),
+            last_sent: now,
+            last_heard: now,
+            reading: true,
+            unknown: VecDeque::new(),
+        };
+        session.emit(&Message::Open(Box::new(session.local.clone())), now);
+        session
+    }
+
+    pub fn is_up(&self) -> bool {
+        matches!(self.state, State::Up { .. })
+    }
+
+    /// Our Open, with the timers that negotiation has left it.
+    pub fn local(&self) -> &Open {
+        &self.local
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// The bytes waiting to be written.
+    pub fn output(&self) -> &[u8] {
+        &self.output
+    }
+
+    /// Drops the first `written` bytes of the output.
+    pub fn consume_output(&mut self, written: usize) {
+        self.output.drain(..written.min(self.output.len()));
+    }
+
+    /// Takes all the output.
+    pub fn take_output(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.output)
+    }
+
+    /// Queues a message. One given while the session is not up is dropped, as the peer would.
+    pub fn send(&mut self, message: &Message, now: Instant) -> Result<(), EncodeError> {
+        if self.is_up() {
+            message.encode(&mut self.output)?;
+            self.last_sent = now;
+        }
+        Ok(())
+    }
+
+    /// Sends Close after what is already queued, and ends the session.
+    pub fn close(&mut self, reason: CloseReason) {
+        self.end(Some(Message::Close(reason)), Down::Closed(reason));
+    }
+
+    /// Says whether the caller is reading the connection. While it is not, silence is not the
+    /// peer's fault, so the dead timer stops; it starts afresh afterwards.
+    pub fn set_reading(&mut self, reading: bool, now: Instant) {
+        if reading && !self.reading {
+            self.last_heard = now;
+        }
+        self.reading = reading;
+    }
+
+    /// When [`tick`](Self::tick) is next due.
+    pub fn deadline(&self) -> Option<Instant> {
+        match &self.state {
+            State::Opening(opening) => Some(opening.expires),
+            State::Up { .. } => self.dead_at().into_iter().chain(self.keepalive_at()).min(),
+            State::Down => None,
+        }
+    }
+
+    fn dead_at(&self) -> Option<Instant> {
+        match self.state {
+            State::Up {
+                dead_time: Some(time),
+            } if self.reading => Some(self.last_heard + time),
+            _ => None,
+        }
+    }
+
+    fn keepalive_at(&self) -> Option<Instant> {
+        seconds(self.local.keepalive).map(|interval| self.last_sent + interval)
+    }
+
+    /// Acts on the timers that have run out.
+    pub fn tick(&mut self, now: Instant) {
+        let due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
+        match &self.state {
+            State::Opening(opening) if opening.expires <= now => {
+                if opening.peer.is_some() || (opening.proposed && !opening.acknowledged) {
+                    self.refuse(
+                        ErrorCode::KEEP_WAIT_EXPIRED,
+                        "the peer did not answer our Open",
+                    );
+                } else {
+                    self.refuse(
+                        ErrorCode::OPEN_WAIT_EXPIRED,
+                        "the peer sent no acceptable Open",
+                    );
+                }
+            }
+            State::Up { .. } if due(self.dead_at()) => self.close(CloseReason::DeadTimer),
+            State::Up { .. } if due(self.keepalive_at()) => {
+                // Output that is still waiting will do as well, and must not grow without bound.
+                if self.output.is_empty() {
+                    self.emit(&Message::Keepalive, now);
+                }
+                self.last_sent = now;
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes bytes from the connection, cut anywhere.
+    pub fn receive(&mut self, bytes: &[u8], now: Instant) {
+        let mut input = std::mem::take(&mut self.input);
+        input.extend_from_slice(bytes);
+        let mut rest = &input[..];
+        while !matches!(self.state, State::Down) {
+            match next_frame(&mut rest) {
+                Ok(Some(messages)) => {
+                    // Only a whole message counts, or a trickle of bytes would hold the session.
+                    self.last_heard = now;
+                    messages
+                        .into_iter()
+                        .for_each(|message| self.handle(message, now));
+                }
+                Ok(None) => {
+                    input.drain(..input.len() - rest.len());
+                    self.input = input;
+                    return;
+                }
+                Err(error) => {
+                    let answer = match error {
+                        _ if self.is_up() => Message::Close(CloseReason::MalformedMessage),
+                        FramingError::Version(_) => {
+                            Message::error(None, ErrorCode::VERSION_NOT_SUPPORTED)
+                        }
+                        _ => Message::error(None, ErrorCode::INVALID_OPEN),
+                    };
+                    self.end(Some(answer), Down::Malformed(error));
+                }
+            }
+        }
+    }
+
+    fn handle(&mut self, message: Message, now: Instant) {
+        match (&self.state, message) {
+            (State::Down, _) => {}
+            (_, Message::Close(reason)) => self.end(None, Down::PeerClosed(reason)),
+            (_, Message::Fault(fault)) if fault.message == MessageType::Close => {
+                self.end(None, Down::PeerClosed(CloseReason::NoExplanation));
+            }
+            // RFC 8253 §3.2. Our Open has gone out, so it is too late for TLS.
+            (_, Message::StartTls) => self.refuse(
+                ErrorCode::START_TLS_AFTER_EXCHANGE,
+                "the peer asks for TLS on a session that has begun",
+            ),
+            (State::Opening(_), message) => self.negotiate(message, now),
+            (State::Up { .. }, Message::Keepalive) => {}
+            // The session that exists is preserved (RFC 5440 §7.15, Error-Type 9).
+            (State::Up { .. }, message) if message.kind() == MessageType::Open => {
+                self.unexpected(ErrorCode::SECOND_SESSION, now)
+            }
+            (State::Up { .. }, message) => {
+                let unknown = matches!(message, Message::Unknown { .. });
+                self.events.push_back(Event::Message(message));
+                if unknown {
+                    self.unexpected(ErrorCode::CAPABILITY_NOT_SUPPORTED, now);
+                }
+            }
+        }
+    }
+
+    fn negotiate(&mut self, message: Message, now: Instant) {
+        let State::Opening(opening) = &mut self.state else {
+            return;
+        };
+        let answer = match message {
+            Message::Open(open) if opening.peer.is_none() => match (self.check)(&open) {
+                Verdict::Accept => {
+                    opening.peer = Some(open);
+                    Some(Message::Keepalive)
+                }
+                Verdict::Propose(_) if opening.proposed => {
+                    return self.refuse(
+                        ErrorCode::SECOND_OPEN_UNACCEPTABLE,
+                        "the peer's second Open is still unacceptable",
+                    );
+                }
+                Verdict::Propose(open) => {
+                    opening.proposed = true;
+                    let error = ErrorRecord::new(None, ErrorCode::NEGOTIABLE_SESSION);
+                    Some(Message::Error(vec![ErrorRecord {
+                        open: Some(open),
+                        ..error
+                    }]))
+                }
+                Verdict::Refuse(code, cause) => return self.refuse(code, cause),
+            },
+            Message::Keepalive if opening.acknowledged => return,
+            Message::Keepalive if opening.peer.is_some() || opening.proposed => {
+                opening.acknowledged = true;
+                None
+            }
+            Message::Error(records) => {
+                let code = records
+                    .iter()
+                    .flat_map(|record| &record.errors)
+                    .next()
+                    .map_or(ErrorCode::INVALID_OPEN, |error| error.code);
+                let proposal = records.into_iter().find_map(|record| record.open);
+                let (ErrorCode::NEGOTIABLE_SESSION, Some(proposal)) = (code, proposal) else {
+                    return self.end(None, Down::PeerRefused(code));
+                };
+                // Only the timers are negotiable, once, and to values that can keep a session up.
+                let Open {
+                    keepalive,
+                    dead_timer,
+                    ..
+                } = *proposal;
+                if opening.adopted || (dead_timer != 0 && dead_timer <= keepalive) {
+                    let cause = format!(
+                        "the peer proposes keepalive {keepalive} s and dead timer {dead_timer} s"
+                    );
+                    return self.refuse(ErrorCode::UNACCEPTABLE_PROPOSAL, cause);
+                }
+                (opening.adopted, opening.acknowledged) = (true, false);
+                (self.local.keepalive, self.local.dead_timer) = (keepalive, dead_timer);
+                Some(Message::Open(Box::new(self.local.clone())))
+            }
+            Message::Fault(fault) => {
+                // RFC 8408 §3 wants 10/11 for a malformed capability.
+                let code = if fault.message == MessageType::Open {
+                    fault.code
+                } else {
+                    ErrorCode::INVALID_OPEN
+                };
+                return self.refuse(
+                    code,
+                    format!(
+                        "{} at offset {}: {}",
+                        fault.message, fault.offset, fault.cause
+                    ),
+                );
+            }
+            other => {
+                return self.refuse(
+                    ErrorCode::INVALID_OPEN,
+                    format!("the peer sent {} before the session was up", other.kind()),
+                );
+            }
+        };
+        opening.expires = now + WAIT;
+        if let Some(peer) = opening.peer.take_if(|_| opening.acknowledged) {
+            // RFC 5440 §7.3: the dead timer of a peer that sends no Keepalives is ignored.
+            let dead_time = seconds(peer.keepalive).and(seconds(peer.dead_timer));
+            self.state = State::Up { dead_time };
+            self.events.push_back(Event::Up(peer));
+        }
+        if let Some(answer) = answer {
+            self.emit(&answer, now);
+        }
+    }
+
+    /// Answers a message that has no place in a session, and closes if there are too many.
+    fn unexpected(&mut self, code: ErrorCode, now: Instant) {
+        self.emit(&Message::error(None, code), now);
+        self.unknown
+            .retain(|&at| now.duration_since(at) < UNKNOWN_WINDOW);
+        self.unknown.push_back(now);
+        if self.unknown.len() >= MAX_UNKNOWN {
+            self.close(CloseReason::UnknownMessages);
+        }
+    }
+
+    fn emit(&mut self, message: &Message, now: Instant) {
+        self.last_sent = now;
+        if let Err(error) = message.encode(&mut self.output) {
+            self.refuse(
+                ErrorCode::NON_NEGOTIABLE_SESSION,
+                format!("cannot send {}: {error}", message.kind()),
+            );
+        }
+    }
+
+    fn refuse(&mut self, code: ErrorCode, cause: impl Into<String>) {
+        self.end(
+            Some(Message::error(None, code)),
+            Down::Refused {
+                code,
+                cause: cause.into(),
+            },
+        );
+    }
+
+    fn end(&mut self, farewell: Option<Message>, why: Down) {
+        if matches!(std::mem::replace(&mut self.state, State::Down), State::Down) {
+            return;
+        }
+        if let Some(message) = farewell {
+            self.emit(&message, self.last_sent);
+        }
+        self.events.push_back(Event::Down(why));
+    }
+}
+
+/// Decodes and removes the first message, if all of it is there.
+fn next_frame(input: &mut &[u8]) -> Result<Option<Vec<Message>>, FramingError> {
+    let frame = frame_length(input)?.and_then(|length| input.split_off(..length));
+    frame.map(decode).transpose()
+}
