@@ -1,0 +1,57 @@
+use std::io;
+use std::path::PathBuf;
+
+use rusqlite::ErrorCode;
+
+use super::open::FORMAT;
+
+#[derive(Debug, thiserror::Error)]
+#[error("state file {}: {fault}", path.display())]
+pub struct Error {
+    pub path: PathBuf,
+    pub fault: Fault,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("in use by another agent; each needs a state-dir of its own")]
+    Locked,
+    #[error(
+        "damaged ({0}); restore a copy, or move the directory aside to start with no state, \
+         which removes every policy and tree from the switch"
+    )]
+    Damaged(String),
+    #[error("a database of some other program")]
+    Foreign,
+    #[error("written by a newer p4pcc, in format {0}; this one reads format {FORMAT}")]
+    Newer(u32),
+    #[error("the disk is full")]
+    DiskFull,
+    #[error("already closed")]
+    Closed,
+    #[error("{0}")]
+    Io(io::Error),
+    #[error("{0}")]
+    Sqlite(rusqlite::Error),
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for Fault {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => Self::DiskFull,
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
+                Self::Damaged(error.to_string())
+            }
+            _ => Self::Sqlite(error),
+        }
+    }
+}

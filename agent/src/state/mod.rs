@@ -1,0 +1,135 @@
+//! The state file: opaque records in SQLite, kept across restarts.
+//!
+//! An agent that starts with no records empties the switch. So a file that is present but
+//! doubtful is always an error, is never taken for a new one, and is left as it was found.
+
+mod error;
+mod open;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::fmt::Display;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use rusqlite::Connection;
+
+pub use error::{Error, Fault};
+pub use writer::Writer;
+
+/// A family of records, with ids of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Lsp,
+    Unit,
+    Meta,
+}
+
+impl Kind {
+    const ALL: [Self; 3] = [Self::Lsp, Self::Unit, Self::Meta];
+
+    fn table(self) -> &'static str {
+        match self {
+            Self::Lsp => "lsp",
+            Self::Unit => "unit",
+            Self::Meta => "meta",
+        }
+    }
+}
+
+/// The new value of a record; `None` deletes it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub kind: Kind,
+    pub id: u64,
+    pub value: Option<Vec<u8>>,
+}
+
+#[derive(Debug)]
+pub struct StateFile {
+    db: Connection,
+    path: PathBuf,
+    /// Declared after `db`, to be released after it.
+    _lock: File,
+}
+
+impl StateFile {
+    /// Opens the file in `dir`, creating either if absent, and keeps other agents out.
+    pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
+        let dir = dir.as_ref();
+        let path = dir.join("state.db");
+        let opened = open::lock(dir).and_then(|lock| Ok((open::database(&path, &lock)?, lock)));
+        match opened {
+            Ok((db, _lock)) => Ok(Self { db, path, _lock }),
+            Err(fault) => Err(Error { path, fault }),
+        }
+    }
+
+    /// Passes each record of a kind to `each`. One that `each` refuses counts as damage.
+    pub fn load<E: Display>(
+        &self,
+        kind: Kind,
+        mut each: impl FnMut(u64, &[u8]) -> Result<(), E>,
+    ) -> Result<(), Error> {
+        let table = kind.table();
+        let mut scan = || {
+            let query = format!("SELECT id, checksum, value FROM {table} ORDER BY id");
+            let mut query = self.db.prepare(&query)?;
+            let mut rows = query.query([])?;
+            while let Some(row) = rows.next()? {
+                let id = row.get::<_, i64>(0)?.cast_unsigned();
+                let damaged = |why| Fault::Damaged(format!("{table} record {id}: {why}"));
+                let stored = row.get::<_, u32>(1).ok();
+                let value = (row.get_ref(2)?.as_blob().ok())
+                    .filter(|value| stored == Some(checksum(kind, id, value)))
+                    .ok_or_else(|| damaged("wrong checksum".into()))?;
+                each(id, value).map_err(|why| damaged(format!("{why:#}")))?;
+            }
+            Ok(())
+        };
+        scan().map_err(|fault| self.error(fault))
+    }
+
+    /// Applies all the records in order, or none. They then survive the death of the process;
+    /// a power cut may undo the latest commits, but only whole.
+    pub fn commit(&mut self, records: &[Record]) -> Result<(), Error> {
+        transact(&mut self.db, records).map_err(|cause| self.error(cause.into()))
+    }
+
+    /// Moves the file to a thread of its own, so that a slow disk delays nothing else.
+    pub fn spawn(self) -> Writer {
+        Writer::new(self)
+    }
+
+    fn error(&self, fault: Fault) -> Error {
+        let path = self.path.clone();
+        Error { path, fault }
+    }
+}
+
+fn transact(db: &mut Connection, records: &[Record]) -> rusqlite::Result<()> {
+    let transaction = db.transaction()?;
+    for kind in Kind::ALL {
+        let table = kind.table();
+        let prepare = |sql: String| transaction.prepare_cached(&sql);
+        let mut put = prepare(format!("REPLACE INTO {table} VALUES (?, ?, ?)"))?;
+        let mut delete = prepare(format!("DELETE FROM {table} WHERE id = ?"))?;
+        for Record { id, value, .. } in records.iter().filter(|record| record.kind == kind) {
+            match value {
+                Some(value) => put.execute((id.cast_signed(), checksum(kind, *id, value), value)),
+                None => delete.execute([id.cast_signed()]),
+            }?;
+        }
+    }
+    transaction.commit()
+}
+
+/// SQLite checks the structure of its pages, but not what they hold.
+fn checksum(kind: Kind, id: u64, value: &[u8]) -> u32 {
+    let mut crc = crc32fast::Hasher::new();
+    crc.update(kind.table().as_bytes());
+    crc.update(&id.to_be_bytes());
+    crc.update(value);
+    crc.finalize()
+}
