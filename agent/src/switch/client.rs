@@ -1,0 +1,163 @@
+//! Calls made as the primary, each with a deadline.
+
+use std::time::Duration;
+
+use p4runtime_proto::rpc;
+use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
+use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
+use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig, PacketOut, Update};
+use tokio::sync::mpsc;
+use tonic::Code;
+
+use super::election::Term;
+use super::error::{Error, within};
+use super::transport::Stub;
+use crate::config;
+
+/// Reading a whole switch, or loading a pipeline, may take this many ordinary timeouts.
+const SLOW: u32 = 12;
+
+/// Why the switch refused one update.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{code:?}: {}", message.escape_debug())]
+pub struct UpdateError {
+    pub code: Code,
+    pub message: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Client {
+    stub: Stub,
+    pub(super) device_id: u64,
+    election_id: v1::Uint128,
+    timeout: Duration,
+    /// Weak, so that a client left over cannot keep the stream open.
+    outbound: mpsc::WeakSender<v1::StreamMessageRequest>,
+}
+
+impl Client {
+    pub(super) fn new(stub: Stub, config: &config::Switch, term: &Term) -> Self {
+        Self {
+            stub,
+            device_id: config.device_id,
+            election_id: term.id,
+            timeout: config.timeout,
+            outbound: term.outbound.downgrade(),
+        }
+    }
+
+    /// Sends one batch, which the switch may apply in any order, and returns the updates that
+    /// failed, by index. The others took effect.
+    pub async fn write(&self, updates: Vec<Update>) -> Result<Vec<(usize, UpdateError)>, Error> {
+        let count = updates.len();
+        if count == 0 {
+            return Ok(Vec::new());
+        }
+        let request = v1::WriteRequest {
+            device_id: self.device_id,
+            election_id: Some(self.election_id),
+            updates,
+            atomicity: v1::write_request::Atomicity::ContinueOnError.into(),
+        };
+        let call = async {
+            match self.stub.clone().write(request).await {
+                Ok(_) => Ok(None),
+                Err(status) => rpc::write_outcomes(&status).map(Some).ok_or(status),
+            }
+        };
+        match within(self.timeout, "Write", call).await? {
+            None => Ok(Vec::new()),
+            Some(outcomes) if outcomes.len() == count => Ok(failures(outcomes)),
+            Some(_) => Err(Error::Protocol("a Write's errors do not match its updates")),
+        }
+    }
+
+    /// Everything that matches one of `entities`.
+    pub async fn read(&self, entities: Vec<Entity>) -> Result<Vec<Entity>, Error> {
+        let device_id = self.device_id;
+        let request = v1::ReadRequest {
+            device_id,
+            entities,
+        };
+        let call = async {
+            let mut responses = self.stub.clone().read(request).await?.into_inner();
+            let mut found = responses.message().await?.unwrap_or_default().entities;
+            while let Some(more) = responses.message().await? {
+                found.extend(more.entities);
+            }
+            Ok(found)
+        };
+        within(self.timeout * SLOW, "Read", call).await
+    }
+
+    /// Never waits: the packet is dropped if the queue is full or the stream is gone.
+    pub fn packet_out(&self, packet: PacketOut) {
+        if let Some(outbound) = self.outbound.upgrade() {
+            let update = Some(v1::stream_message_request::Update::Packet(packet));
+            let _ = outbound.try_send(v1::StreamMessageRequest { update });
+        }
+    }
+
+    /// Fails if the switch is silent. A refusal is a sign of life too.
+    pub(super) async fn ping(&self) -> Result<(), Error> {
+        let call = async {
+            let _ = self
+                .stub
+                .clone()
+                .capabilities(v1::CapabilitiesRequest {})
+                .await;
+            Ok(())
+        };
+        within(self.timeout, "a keepalive", call).await
+    }
+
+    /// Part of the pipeline that the switch runs; `None` if it runs none.
+    pub(super) async fn pipeline(
+        &self,
+        part: ResponseType,
+    ) -> Result<Option<ForwardingPipelineConfig>, Error> {
+        let request = v1::GetForwardingPipelineConfigRequest {
+            device_id: self.device_id,
+            response_type: part.into(),
+        };
+        let call = async {
+            match self
+                .stub
+                .clone()
+                .get_forwarding_pipeline_config(request)
+                .await
+            {
+                Ok(response) => Ok(response.into_inner().config),
+                Err(status) if status.code() == Code::FailedPrecondition => Ok(None),
+                Err(status) => Err(status),
+            }
+        };
+        within(self.timeout, "GetForwardingPipelineConfig", call).await
+    }
+
+    pub(super) async fn set_pipeline(
+        &self,
+        action: Action,
+        pipeline: &ForwardingPipelineConfig,
+    ) -> Result<(), Error> {
+        let request = v1::SetForwardingPipelineConfigRequest {
+            device_id: self.device_id,
+            election_id: Some(self.election_id),
+            action: action.into(),
+            config: Some(pipeline.clone()),
+        };
+        let mut stub = self.stub.clone();
+        let call = stub.set_forwarding_pipeline_config(request);
+        within(self.timeout * SLOW, "the pipeline", call).await?;
+        Ok(())
+    }
+}
+
+fn failures(outcomes: Vec<v1::Error>) -> Vec<(usize, UpdateError)> {
+    let errors = outcomes.into_iter().map(|outcome| UpdateError {
+        code: outcome.canonical_code.into(),
+        message: outcome.message,
+    });
+    let failed = errors.enumerate().filter(|(_, e)| e.code != Code::Ok);
+    failed.collect()
+}

@@ -1,0 +1,44 @@
+//! The P4Runtime client. It knows no table: it wins arbitration, sees that the switch runs the
+//! right pipeline, and carries entities and packets.
+
+mod client;
+mod election;
+mod error;
+mod install;
+mod source;
+mod stream;
+mod transport;
+
+use p4runtime_proto::config::P4Info;
+
+pub use client::{Client, UpdateError};
+pub use error::Error;
+pub use source::PipelineSource;
+pub use stream::Stream;
+
+use crate::config;
+
+/// A switch of which we are the primary, until `stream` fails or is dropped.
+pub struct Connection {
+    pub client: Client,
+    /// Of the pipeline that the switch now runs.
+    pub p4info: P4Info,
+    pub stream: Stream,
+}
+
+/// Makes one attempt, bounded in time. Nothing is written unless we become primary.
+pub async fn connect(
+    config: &config::Switch,
+    pipeline: &PipelineSource,
+) -> Result<Connection, Error> {
+    let stub = transport::open(config).await?;
+    let term = election::win(stub.clone(), config).await?;
+    let client = Client::new(stub, config, &term);
+    let stream = Stream::new(client.clone(), term);
+    let p4info = install::ensure(&client, pipeline).await?;
+    Ok(Connection {
+        client,
+        p4info,
+        stream,
+    })
+}
