@@ -126,6 +126,8 @@ pub struct Pce {
     pub tls: Option<Tls>,
     pub reconnect_min: Duration,
     pub reconnect_max: Duration,
+    /// From [`super::Limits`].
+    pub errors_per_second: u32,
 }
 
 /// Which 20 bits of the CCI object's label word hold the label.

@@ -122,7 +122,7 @@ pub fn config(file: &Table) -> Option<Config> {
         state_dir: file.or("state-dir", path(file), "/var/lib/p4pcc".into()),
         control_socket: control_socket(file),
         switch: file.table("switch", peers::switch),
-        pces: peers::pces(file),
+        pces: peers::pces(file, &limits),
         pcep: file.table("pcep", pcep),
         forwarding: file.table("forwarding", forwarding),
         liveness: file.table("liveness", liveness),

@@ -95,13 +95,13 @@ fn tls(table: &Table, peer: Option<&HostPort>) -> Option<Tls> {
     })
 }
 
-pub fn pces(file: &Table) -> Vec<Pce> {
+pub fn pces(file: &Table, limits: &Limits) -> Vec<Pce> {
     let (mut addresses, mut names) = (Seen::default(), Seen::default());
     let mut position = 0;
     let mut pces = file.tables("pce", |table| {
         position += 1;
         let address = addresses.required(table, "address", host(PCEP_PORT));
-        let pce = pce(table, address, position)?;
+        let pce = pce(table, address, position, limits)?;
         names.claim(
             table,
             "name",
@@ -114,7 +114,7 @@ pub fn pces(file: &Table) -> Vec<Pce> {
     pces
 }
 
-fn pce(table: &Table, address: Option<HostPort>, position: u32) -> Option<Pce> {
+fn pce(table: &Table, address: Option<HostPort>, position: u32, limits: &Limits) -> Option<Pce> {
     let source_address = table.optional("source-address", unicast);
     if let (Some(source), Some(peer)) = (source_address, address.as_ref().and_then(HostPort::ip))
         && source.is_ipv4() != peer.is_ipv4()
@@ -176,6 +176,7 @@ fn pce(table: &Table, address: Option<HostPort>, position: u32) -> Option<Pce> {
         dead_timer,
         reconnect_min,
         reconnect_max,
+        errors_per_second: limits.errors_per_second,
     })
 }
 
