@@ -115,6 +115,19 @@ pub fn escape(text: &str) -> Cow<'_, str> {
     Cow::Owned(escaped)
 }
 
+/// As [`escape`], for serialized JSON: only ASCII controls are escaped in it already.
+pub fn escape_json(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c > '~' && is_active(c) {
+            escaped += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
+}
+
 /// Controls, Unicode's Bidi_Control set, and the line and paragraph separators.
 fn is_active(c: char) -> bool {
     c.is_control()

@@ -1,0 +1,73 @@
+//! The operator's way in: a Unix socket that takes one JSON request a line and answers in one line.
+
+pub mod client;
+mod filter;
+pub mod measure;
+pub mod render;
+mod server;
+pub mod view;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
+
+pub use filter::Filter;
+pub use server::Server;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case")]
+pub enum Request {
+    /// The server applies `filter` to the answer. The runtime may do so first, to save work.
+    Show {
+        what: What,
+        #[serde(default)]
+        filter: Filter,
+    },
+    Reload,
+    /// Drains a port or puts it back, as a link event would.
+    Port {
+        number: u16,
+        up: bool,
+    },
+    Summary,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum What {
+    /// PCEP sessions and each side's capabilities
+    Sessions,
+    /// SR policies, their candidate paths and each path's share
+    Policies,
+    /// SR P2MP trees, their instances and branches
+    Trees,
+    /// The switch, its tables, ports, neighbors and drops
+    Switch,
+    /// Recent PCEP errors, sent and received
+    Errors,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Response {
+    Sessions(Vec<view::Session>),
+    Policies(Vec<view::Policy>),
+    Trees(Vec<view::Tree>),
+    Switch(view::Switch),
+    /// Oldest first.
+    Errors(Vec<view::PcepError>),
+    Summary(view::Summary),
+    /// What a command did, for the operator to read.
+    Done(String),
+    /// Why a request was refused. It may have several lines.
+    Failed(String),
+}
+
+/// The runtime's inbox.
+pub type Requests = mpsc::Sender<(Request, oneshot::Sender<Response>)>;
+
+/// Puts one request to the runtime. `None` means that it is shutting down.
+pub async fn ask(runtime: &Requests, request: Request) -> Option<Response> {
+    let (reply, response) = oneshot::channel();
+    runtime.send((request, reply)).await.ok()?;
+    response.await.ok()
+}

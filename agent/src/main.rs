@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    p4pcc::main(std::env::args_os())
+}
