@@ -150,7 +150,8 @@ pub fn inspect(bytes: &[u8]) -> Result<Vec<Message>, FramingError> {
 fn decode_frame(bytes: &[u8], acting: bool) -> Result<Vec<Message>, FramingError> {
     let (kind, body) = frame::split(bytes)?;
     let objects = match kind {
-        MessageType::Other(_) => Vec::new(),
+        // Its body need not be objects, and the session survives it (RFC 5440 §6.9).
+        MessageType::Other(_) if acting => Vec::new(),
         _ => frame::objects(body)?,
     };
     let objects = &objects[..];
@@ -168,9 +169,18 @@ fn decode_frame(bytes: &[u8], acting: bool) -> Result<Vec<Message>, FramingError
     };
     Ok(match kind {
         MessageType::Open => whole(
-            only(class::OPEN, ErrorCode::INVALID_OPEN, "OPEN")
-                .and_then(Open::decode)
-                .map(|open| Message::Open(Box::new(open))),
+            match objects
+                .iter()
+                .filter(|object| object.is(class::OPEN))
+                .nth(1)
+            {
+                Some(second) => {
+                    Err(second.invalid(ErrorCode::INVALID_OPEN, "there are two OPEN objects"))
+                }
+                None => only(class::OPEN, ErrorCode::INVALID_OPEN, "OPEN"),
+            }
+            .and_then(Open::decode)
+            .map(|open| Message::Open(Box::new(open))),
         ),
         MessageType::Close => whole(
             only(class::CLOSE, ErrorCode::MALFORMED_OBJECT, "CLOSE")

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use thin_vec::ThinVec;
 
 use super::{class, tlv};
-use crate::wire::{Put, Reader, Result, Tlv, bit, first};
+use crate::wire::{Invalid, Put, Reader, Result, Tlv, bit, first};
 use crate::{AssociationType, ErrorCode, Name, RawTlv, VendorInfo};
 
 /// A speaker's timers and capabilities.
@@ -139,12 +139,13 @@ pub struct AssociationRange {
 }
 
 impl Open {
-    /// The SR-MPLS capability in force. PATH-SETUP-TYPE-CAPABILITY overrides the older form
-    /// (RFC 8664 appendix A), and its sub-TLV counts only with its type in the list (§5.1).
+    /// The SR-MPLS capability in force. The sub-TLV overrides the older form (RFC 8664
+    /// appendix A), and neither counts beside a list of types that leaves SR out (§5.1).
     pub fn sr(&self) -> Option<SrCapability> {
         match &self.path_setup {
             Some(setup) => setup
                 .sr
+                .or(self.legacy_sr)
                 .filter(|_| setup.types.contains(&PathSetupType::Sr)),
             None => self.legacy_sr,
         }
@@ -170,9 +171,15 @@ impl Open {
         }
     }
 
+    /// A malformed OPEN gets error 1/1 (RFC 5440 appendix A), except that RFC 8408 §3 asks for
+    /// 10/11 when the fault is in PATH-SETUP-TYPE-CAPABILITY.
     pub(crate) fn decode(mut body: Reader) -> Result<Self> {
+        let invalid_open = |invalid| Invalid {
+            code: ErrorCode::INVALID_OPEN,
+            ..invalid
+        };
         let start = body;
-        let [version, keepalive, dead_timer, session_id] = body.array()?;
+        let [version, keepalive, dead_timer, session_id] = body.array().map_err(invalid_open)?;
         if version >> 5 != 1 {
             let cause = format!("the OPEN object has version {}", version >> 5);
             return Err(start.invalid(ErrorCode::VERSION_NOT_SUPPORTED, cause));
@@ -183,8 +190,25 @@ impl Open {
             session_id,
             ..Self::default()
         };
-        body.tlvs(|tlv| open.decode_tlv(tlv))?;
-        Ok(open)
+        let (mut in_path_setup, mut once) = (false, Vec::new());
+        let read = body.tlvs(|tlv| {
+            // RFC 8697 §4.1.1 and §5.1.
+            if let tlv::ASSOCIATION_TYPES | tlv::ASSOCIATION_RANGE = tlv.kind {
+                if once.contains(&tlv.kind) {
+                    return Err(tlv
+                        .value
+                        .malformed(format!("TLV {} appears twice", tlv.kind)));
+                }
+                once.push(tlv.kind);
+            }
+            open.decode_tlv(tlv)
+                .inspect_err(|_| in_path_setup = tlv.kind == tlv::PATH_SETUP_CAPABILITY)
+        });
+        match read {
+            Ok(()) => Ok(open),
+            Err(invalid) if in_path_setup => Err(invalid),
+            Err(invalid) => Err(invalid_open(invalid)),
+        }
     }
 
     fn decode_tlv(&mut self, tlv: Tlv) -> Result<()> {
@@ -198,11 +222,10 @@ impl Open {
                 })?;
             }
             tlv::SR_CAPABILITY => first(&mut self.legacy_sr, || SrCapability::decode(tlv))?,
-            // RFC 8697 §4.1.1 and §5.1: each of these two may appear only once.
-            tlv::ASSOCIATION_TYPES if self.association_types.is_empty() => {
+            tlv::ASSOCIATION_TYPES => {
                 self.association_types = tlv.value.list(|r| r.u16().map(AssociationType::from))?;
             }
-            tlv::ASSOCIATION_RANGE if self.association_ranges.is_empty() => {
+            tlv::ASSOCIATION_RANGE => {
                 self.association_ranges = tlv.value.list(|r| {
                     let kind = (r.u32()? as u16).into();
                     Ok(AssociationRange {
@@ -211,10 +234,6 @@ impl Open {
                         range: r.u16()?,
                     })
                 })?;
-            }
-            tlv::ASSOCIATION_TYPES | tlv::ASSOCIATION_RANGE => {
-                let cause = format!("TLV {} appears twice", tlv.kind);
-                return Err(tlv.value.invalid(ErrorCode::INVALID_OPEN, cause));
             }
             tlv::MULTIPATH_CAP => first(&mut self.multipath, || MultipathCapability::decode(tlv))?,
             tlv::SRPOLICY_CAPABILITY => first(&mut self.sr_policy, || {

@@ -1,18 +1,22 @@
 //! The session state machine of RFC 5440 §6.2, §6.3 and appendix A, for either side.
 
+mod opening;
+
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::{
-    CloseReason, EncodeError, ErrorCode, ErrorRecord, FramingError, Message, MessageType, Open,
-    decode, frame_length,
+    CloseReason, EncodeError, ErrorCode, FramingError, Message, MessageType, Open, decode,
+    frame_length,
 };
+use opening::Opening;
 
-/// The OpenWait and KeepWait timers.
-const WAIT: Duration = Duration::from_secs(60);
 /// MAX-UNKNOWN-MESSAGES (RFC 5440 §6.9), counted over `UNKNOWN_WINDOW`.
 const MAX_UNKNOWN: usize = 5;
 const UNKNOWN_WINDOW: Duration = Duration::from_secs(60);
+
+/// How many refusals are kept for a caller that does not ask for them.
+const MAX_REFUSALS: usize = 16;
 
 /// What the caller makes of the peer's Open.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -62,6 +66,7 @@ pub struct Session {
     input: Vec<u8>,
     output: Vec<u8>,
     events: VecDeque<Event>,
+    refusals: VecDeque<(ErrorCode, String)>,
     last_sent: Instant,
     last_heard: Instant,
     reading: bool,
@@ -76,19 +81,6 @@ enum State {
     Down,
 }
 
-struct Opening {
-    /// When OpenWait or KeepWait runs out.
-    expires: Instant,
-    /// The peer's Open, once accepted: the RFC's RemoteOK.
-    peer: Option<Box<Open>>,
-    /// The peer has accepted our Open: LocalOK.
-    acknowledged: bool,
-    /// We have proposed other characteristics: OpenRetry.
-    proposed: bool,
-    /// We have adopted the peer's proposal.
-    adopted: bool,
-}
-
 fn seconds(count: u8) -> Option<Duration> {
     (count != 0).then(|| Duration::from_secs(count.into()))
 }
@@ -101,18 +93,13 @@ impl Session {
         now: Instant,
     ) -> Self {
         let mut session = Self {
-            state: State::Opening(Opening {
-                expires: now + WAIT,
-                peer: None,
-                acknowledged: false,
-                proposed: false,
-                adopted: false,
-            }),
+            state: State::Opening(Opening::new(now)),
             local,
             check: Box::new(check),
             input: Vec::new(),
             output: Vec::new(),
             events: VecDeque::new(),
+            refusals: VecDeque::new(),
             last_sent: now,
             last_heard: now,
             reading: true,
@@ -133,6 +120,11 @@ impl Session {
 
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
+    }
+
+    /// The next PCErr that the session sent by itself, and why, for a caller that keeps a log.
+    pub fn poll_refusal(&mut self) -> Option<(ErrorCode, String)> {
+        self.refusals.pop_front()
     }
 
     /// The bytes waiting to be written.
@@ -157,6 +149,14 @@ impl Session {
             self.last_sent = now;
         }
         Ok(())
+    }
+
+    /// As [`send`](Self::send), for whole messages that are already encoded.
+    pub fn send_encoded(&mut self, messages: &[u8], now: Instant) {
+        if self.is_up() && !messages.is_empty() {
+            self.output.extend_from_slice(messages);
+            self.last_sent = now;
+        }
     }
 
     /// Sends Close after what is already queued, and ends the session.
@@ -200,17 +200,8 @@ impl Session {
         let due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
         match &self.state {
             State::Opening(opening) if opening.expires <= now => {
-                if opening.peer.is_some() || (opening.proposed && !opening.acknowledged) {
-                    self.refuse(
-                        ErrorCode::KEEP_WAIT_EXPIRED,
-                        "the peer did not answer our Open",
-                    );
-                } else {
-                    self.refuse(
-                        ErrorCode::OPEN_WAIT_EXPIRED,
-                        "the peer sent no acceptable Open",
-                    );
-                }
+                let (code, cause) = opening.timeout();
+                self.refuse(code, cause);
             }
             State::Up { .. } if due(self.dead_at()) => self.close(CloseReason::DeadTimer),
             State::Up { .. } if due(self.keepalive_at()) => {
@@ -247,9 +238,9 @@ impl Session {
                     let answer = match error {
                         _ if self.is_up() => Message::Close(CloseReason::MalformedMessage),
                         FramingError::Version(_) => {
-                            Message::error(None, ErrorCode::VERSION_NOT_SUPPORTED)
+                            self.error(ErrorCode::VERSION_NOT_SUPPORTED, error.to_string())
                         }
-                        _ => Message::error(None, ErrorCode::INVALID_OPEN),
+                        _ => self.error(ErrorCode::INVALID_OPEN, error.to_string()),
                     };
                     self.end(Some(answer), Down::Malformed(error));
                 }
@@ -273,112 +264,22 @@ impl Session {
             (State::Up { .. }, Message::Keepalive) => {}
             // The session that exists is preserved (RFC 5440 §7.15, Error-Type 9).
             (State::Up { .. }, message) if message.kind() == MessageType::Open => {
-                self.unexpected(ErrorCode::SECOND_SESSION, now)
+                self.unexpected(ErrorCode::SECOND_SESSION, MessageType::Open, now)
             }
             (State::Up { .. }, message) => {
-                let unknown = matches!(message, Message::Unknown { .. });
+                let kind = message.kind();
                 self.events.push_back(Event::Message(message));
-                if unknown {
-                    self.unexpected(ErrorCode::CAPABILITY_NOT_SUPPORTED, now);
+                if let MessageType::Other(_) = kind {
+                    self.unexpected(ErrorCode::CAPABILITY_NOT_SUPPORTED, kind, now);
                 }
             }
-        }
-    }
-
-    fn negotiate(&mut self, message: Message, now: Instant) {
-        let State::Opening(opening) = &mut self.state else {
-            return;
-        };
-        let answer = match message {
-            Message::Open(open) if opening.peer.is_none() => match (self.check)(&open) {
-                Verdict::Accept => {
-                    opening.peer = Some(open);
-                    Some(Message::Keepalive)
-                }
-                Verdict::Propose(_) if opening.proposed => {
-                    return self.refuse(
-                        ErrorCode::SECOND_OPEN_UNACCEPTABLE,
-                        "the peer's second Open is still unacceptable",
-                    );
-                }
-                Verdict::Propose(open) => {
-                    opening.proposed = true;
-                    let error = ErrorRecord::new(None, ErrorCode::NEGOTIABLE_SESSION);
-                    Some(Message::Error(vec![ErrorRecord {
-                        open: Some(open),
-                        ..error
-                    }]))
-                }
-                Verdict::Refuse(code, cause) => return self.refuse(code, cause),
-            },
-            Message::Keepalive if opening.acknowledged => return,
-            Message::Keepalive if opening.peer.is_some() || opening.proposed => {
-                opening.acknowledged = true;
-                None
-            }
-            Message::Error(records) => {
-                let code = records
-                    .iter()
-                    .flat_map(|record| &record.errors)
-                    .next()
-                    .map_or(ErrorCode::INVALID_OPEN, |error| error.code);
-                let proposal = records.into_iter().find_map(|record| record.open);
-                let (ErrorCode::NEGOTIABLE_SESSION, Some(proposal)) = (code, proposal) else {
-                    return self.end(None, Down::PeerRefused(code));
-                };
-                // Only the timers are negotiable, once, and to values that can keep a session up.
-                let Open {
-                    keepalive,
-                    dead_timer,
-                    ..
-                } = *proposal;
-                if opening.adopted || (dead_timer != 0 && dead_timer <= keepalive) {
-                    let cause = format!(
-                        "the peer proposes keepalive {keepalive} s and dead timer {dead_timer} s"
-                    );
-                    return self.refuse(ErrorCode::UNACCEPTABLE_PROPOSAL, cause);
-                }
-                (opening.adopted, opening.acknowledged) = (true, false);
-                (self.local.keepalive, self.local.dead_timer) = (keepalive, dead_timer);
-                Some(Message::Open(Box::new(self.local.clone())))
-            }
-            Message::Fault(fault) => {
-                // RFC 8408 §3 wants 10/11 for a malformed capability.
-                let code = if fault.message == MessageType::Open {
-                    fault.code
-                } else {
-                    ErrorCode::INVALID_OPEN
-                };
-                return self.refuse(
-                    code,
-                    format!(
-                        "{} at offset {}: {}",
-                        fault.message, fault.offset, fault.cause
-                    ),
-                );
-            }
-            other => {
-                return self.refuse(
-                    ErrorCode::INVALID_OPEN,
-                    format!("the peer sent {} before the session was up", other.kind()),
-                );
-            }
-        };
-        opening.expires = now + WAIT;
-        if let Some(peer) = opening.peer.take_if(|_| opening.acknowledged) {
-            // RFC 5440 §7.3: the dead timer of a peer that sends no Keepalives is ignored.
-            let dead_time = seconds(peer.keepalive).and(seconds(peer.dead_timer));
-            self.state = State::Up { dead_time };
-            self.events.push_back(Event::Up(peer));
-        }
-        if let Some(answer) = answer {
-            self.emit(&answer, now);
         }
     }
 
     /// Answers a message that has no place in a session, and closes if there are too many.
-    fn unexpected(&mut self, code: ErrorCode, now: Instant) {
-        self.emit(&Message::error(None, code), now);
+    fn unexpected(&mut self, code: ErrorCode, kind: MessageType, now: Instant) {
+        let error = self.error(code, format!("the peer sent an unexpected {kind}"));
+        self.emit(&error, now);
         self.unknown
             .retain(|&at| now.duration_since(at) < UNKNOWN_WINDOW);
         self.unknown.push_back(now);
@@ -397,14 +298,19 @@ impl Session {
         }
     }
 
+    /// A PCErr of the session's own, noted for [`poll_refusal`](Self::poll_refusal).
+    fn error(&mut self, code: ErrorCode, cause: String) -> Message {
+        if self.refusals.len() == MAX_REFUSALS {
+            self.refusals.pop_front();
+        }
+        self.refusals.push_back((code, cause));
+        Message::error(None, code)
+    }
+
     fn refuse(&mut self, code: ErrorCode, cause: impl Into<String>) {
-        self.end(
-            Some(Message::error(None, code)),
-            Down::Refused {
-                code,
-                cause: cause.into(),
-            },
-        );
+        let cause = cause.into();
+        let error = self.error(code, cause.clone());
+        self.end(Some(error), Down::Refused { code, cause });
     }
 
     fn end(&mut self, farewell: Option<Message>, why: Down) {
