@@ -10,6 +10,7 @@ mod link;
 mod logging;
 mod metrics;
 mod neighbor;
+mod pce;
 mod runtime;
 mod state;
 mod switch;
