@@ -1,1 +1,13 @@
-//! A scripted PCE, test networks, demo and benchmark for p4pcc.
+//! A scripted PCE and test networks for p4pcc: what the demo, the benchmark and the end-to-end
+//! tests are made of.
+
+pub mod network;
+pub mod packet;
+pub mod pce;
+pub mod process;
+pub mod scenario;
+pub mod switch;
+pub mod topology;
+mod wait;
+
+pub use wait::{DEADLINE, eventually, runtime};

@@ -1,1 +1,0 @@
-//! End-to-end tests, run on the embedded switch or on BMv2.

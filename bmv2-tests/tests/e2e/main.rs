@@ -1,0 +1,13 @@
+//! End-to-end tests: a PCE asks, packets go in, and these packets come out.
+//!
+//! `P4PCC_SWITCH` is `embedded` (the default) or `bmv2`. `P4PCC_TARGET` is `bmv2` (the default),
+//! `members` or `stratum-tofino`.
+
+mod support;
+
+mod dissection;
+mod forwarding;
+mod harness;
+mod pipeline;
+mod replication;
+mod weighted;

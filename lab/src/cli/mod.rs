@@ -1,0 +1,56 @@
+//! One module for each subcommand.
+
+pub mod switch;
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+
+use anyhow::{Context, Result};
+use p4pcc_lab::runtime;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Reads an address or a host name, with or without a port.
+fn listen_address(text: &str, default_port: u16) -> Result<SocketAddr> {
+    if let Ok(address) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        return Ok((address, default_port).into());
+    }
+    let mut addresses = match text.contains(':') {
+        true => text.to_socket_addrs()?,
+        false => (text, default_port).to_socket_addrs()?,
+    };
+    addresses.next().context("the name has no address")
+}
+
+/// Calls `handle` at each delivery of a signal.
+fn on_signal(kind: SignalKind, handle: impl Fn() + Send + 'static) -> Result<()> {
+    let _context = runtime().enter();
+    let mut deliveries = signal(kind)?;
+    runtime().spawn(async move {
+        while deliveries.recv().await.is_some() {
+            handle();
+        }
+    });
+    Ok(())
+}
+
+/// A container's first process gets no default action for these signals.
+fn exit_on_termination() -> Result<()> {
+    on_signal(SignalKind::terminate(), || std::process::exit(0))?;
+    on_signal(SignalKind::interrupt(), || std::process::exit(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_port_is_optional() {
+        let parse = |text| listen_address(text, 4189).map(|address| address.to_string()).ok();
+        assert_eq!(parse("127.0.0.1").unwrap(), "127.0.0.1:4189");
+        assert_eq!(parse("127.0.0.1:7").unwrap(), "127.0.0.1:7");
+        assert_eq!(parse("::1").unwrap(), "[::1]:4189");
+        assert_eq!(parse("[::1]").unwrap(), "[::1]:4189");
+        assert_eq!(parse("[::1]:7").unwrap(), "[::1]:7");
+        assert!(parse("localhost").unwrap().ends_with(":4189"));
+        assert_eq!(parse("127.0.0.1:99999"), None);
+    }
+}

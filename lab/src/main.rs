@@ -1,0 +1,36 @@
+//! The `p4pcc-lab` command.
+
+mod cli;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A PCE, a switch and whole test networks for p4pcc.
+#[derive(Parser)]
+#[command(name = "p4pcc-lab", version)]
+enum Command {
+    /// Run the embedded P4Runtime switch
+    Switch(cli::switch::Arguments),
+    /// p4pcc itself, so that this binary can start agents without finding another
+    #[command(hide = true, disable_help_flag = true)]
+    Agent {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Agent { arguments } => return p4pcc::main(["p4pcc".into()].into_iter().chain(arguments)),
+        Command::Switch(arguments) => cli::switch::run(arguments),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
