@@ -11,6 +11,10 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(name = "p4pcc-lab", version)]
 enum Command {
+    /// Start a network of six switches, install a policy and a tree, and measure them
+    Demo(cli::demo::Arguments),
+    /// Run a PCE that keeps the policies and trees of a scenario file installed
+    Pce(cli::pce::Arguments),
     /// Run the embedded P4Runtime switch
     Switch(cli::switch::Arguments),
     /// p4pcc itself, so that this binary can start agents without finding another
@@ -24,6 +28,8 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Agent { arguments } => return p4pcc::main(["p4pcc".into()].into_iter().chain(arguments)),
+        Command::Demo(arguments) => cli::demo::run(arguments),
+        Command::Pce(arguments) => cli::pce::run(arguments),
         Command::Switch(arguments) => cli::switch::run(arguments),
     };
     match outcome {

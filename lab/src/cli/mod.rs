@@ -1,12 +1,22 @@
 //! One module for each subcommand.
 
+pub mod demo;
+mod describe;
+pub mod pce;
 pub mod switch;
 
+use std::fmt::Display;
+use std::io::Write;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, Result};
 use p4pcc_lab::runtime;
 use tokio::signal::unix::{SignalKind, signal};
+
+/// Prints a line. A reader that has gone away, as `head` does, is no reason to stop.
+fn say(line: impl Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
 
 /// Reads an address or a host name, with or without a port.
 fn listen_address(text: &str, default_port: u16) -> Result<SocketAddr> {

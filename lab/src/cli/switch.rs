@@ -47,7 +47,7 @@ pub fn run(arguments: Arguments) -> Result<()> {
     }
     runtime().block_on(async {
         let listener = TcpListener::bind(listen).await.with_context(|| format!("cannot listen on {listen}"))?;
-        println!("device {device_id} serves P4Runtime on {}", listener.local_addr()?);
+        super::say(format_args!("device {device_id} serves P4Runtime on {}", listener.local_addr()?));
         Ok(switch.serve(listener).await?)
     })
 }

@@ -45,6 +45,9 @@ pub(super) fn start(stream: impl AsyncRead + AsyncWrite + Send + 'static, peer: 
     runtime().spawn(async move {
         let cause = connection.run(stream, commands).await.unwrap_or_else(|error| error.to_string());
         connection.pcc.end(connection.end.take().unwrap_or(cause));
+        if let Some(observer) = &connection.observer {
+            observer(&connection.pcc, None);
+        }
     });
     pcc
 }
@@ -157,7 +160,7 @@ impl Connection {
         self.pcc.absorb(events);
         self.pce.sessions.update(|_| ());
         if let Some((observer, events)) = observed {
-            events.iter().for_each(|event| observer(&self.pcc, event));
+            events.iter().for_each(|event| observer(&self.pcc, Some(event)));
         }
     }
 }

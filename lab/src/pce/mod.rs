@@ -3,7 +3,9 @@
 //! [`Pce`] listens, and each session is a [`Pcc`]. [`Policy`], [`Segment`] and [`TreePath`] describe
 //! single requests, [`Tree`] programs a whole tree, and [`Controller`] follows a scenario.
 
+mod compute;
 mod connection;
+mod controller;
 mod lsps;
 mod p2mp;
 mod pcc;
@@ -29,6 +31,8 @@ use tokio::task::JoinHandle;
 use crate::process::ReservedPort;
 use crate::wait::{Watched, lock, runtime};
 
+pub use compute::reply;
+pub use controller::{Controller, Round};
 pub use p2mp::{Segment, TreePath};
 pub use p4pcc_pcep::Role;
 pub use pcc::Pcc;
@@ -40,8 +44,9 @@ pub use tree::{Change, Tree};
 /// Keeps a shortage of file descriptors from becoming a busy loop.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-/// Is told of each event of each session, on the runtime's threads. It must not block.
-pub type Observer = Arc<dyn Fn(&Pcc, &Event) + Send + Sync>;
+/// Is told of each event of each session, and with `None` that its connection has closed. It runs
+/// on the runtime's threads, and must not block.
+pub type Observer = Arc<dyn Fn(&Pcc, Option<&Event>) + Send + Sync>;
 
 #[derive(Clone)]
 pub struct PceOptions {

@@ -65,7 +65,7 @@ impl Tree {
     pub fn instance(&self) -> u16 {
         let held = self.held_by_root();
         let current = held.iter().rfind(|held| held.activate).or(held.first());
-        current.map_or(1, |held| held.instance.get().max(1))
+        current.map(|held| held.instance.get()).filter(|&id| id != 0).unwrap_or_else(|| self.instance_after(0))
     }
 
     /// Makes the tree the shortest-path tree to `leaves`: in place if that moves no node, and
@@ -91,7 +91,7 @@ impl Tree {
     pub fn switch_over(&self, topology: &Topology, leaves: &[impl AsRef<str>]) -> Result<()> {
         let plan = topology.tree(&self.root, leaves)?;
         self.sweep()?;
-        self.program(topology, &plan, self.instance() % u16::MAX + 1).map(drop)
+        self.program(topology, &plan, self.instance_after(self.instance())).map(drop)
     }
 
     /// Removes every instance but the present one.
@@ -112,6 +112,19 @@ impl Tree {
 
     fn held_by_root(&self) -> Vec<P2mpInstance> {
         self.pccs[&self.root].instances(&self.name).iter().filter_map(|report| report.lsp.instance).collect()
+    }
+
+    /// The instances of the policy's other candidate paths.
+    fn others(&self) -> BTreeSet<u16> {
+        let own_id = self.pccs[&self.root].plsp_id(&self.name).ok();
+        let reports = self.reports(&self.root).into_iter();
+        reports.filter(|report| Some(report.lsp.plsp_id) != own_id).map(|report| instance_of(&report)).collect()
+    }
+
+    /// Instance-IDs are unique within the policy, and never 0 (§4.2.1).
+    fn instance_after(&self, last: u16) -> u16 {
+        let taken = self.others();
+        (last..=u16::MAX).skip(1).chain(1..last).find(|id| !taken.contains(id)).unwrap_or(last)
     }
 
     fn is_active(&self, instance: u16) -> bool {
@@ -231,11 +244,10 @@ impl Tree {
     /// Tells whether there was anything to remove.
     fn remove(&self, is_unwanted: impl Fn(&str, &Record) -> bool) -> Result<bool> {
         let mut has_changed = false;
+        let others = self.others();
         for (node, pcc) in &self.pccs {
-            let own_id = pcc.plsp_id(&self.name).ok().filter(|_| *node == self.root);
             for report in self.reports(node) {
-                // The root's other LSPs of this tree are other candidate paths.
-                if !is_unwanted(node, &report) || (*node == self.root && own_id != Some(report.lsp.plsp_id)) {
+                if report.cci.is_none() || others.contains(&instance_of(&report)) || !is_unwanted(node, &report) {
                     continue;
                 }
                 has_changed = true;

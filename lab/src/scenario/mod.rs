@@ -49,6 +49,21 @@ pub struct TreeSpec {
     pub tree_id: Option<u32>,
 }
 
+impl PolicySpec {
+    pub fn is_srv6(&self) -> bool {
+        self.paths.iter().flat_map(|(_, sids)| sids).any(|sid| sid.label().is_none())
+    }
+}
+
+impl Sid {
+    pub fn label(self) -> Option<u32> {
+        match self {
+            Self::Label(label) => Some(label),
+            Self::Srv6(_) => None,
+        }
+    }
+}
+
 impl Scenario {
     /// An error has one `file:line: cause` line for each mistake.
     pub fn load(path: &Path) -> Result<Self> {
