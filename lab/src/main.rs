@@ -27,7 +27,9 @@ enum Command {
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Agent { arguments } => return p4pcc::main(["p4pcc".into()].into_iter().chain(arguments)),
+        Command::Agent { arguments } => {
+            return p4pcc::main(["p4pcc".into()].into_iter().chain(arguments));
+        }
         Command::Demo(arguments) => cli::demo::run(arguments),
         Command::Pce(arguments) => cli::pce::run(arguments),
         Command::Switch(arguments) => cli::switch::run(arguments),

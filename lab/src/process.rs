@@ -24,10 +24,19 @@ impl Process {
     /// Starts `command` with its output appended to `log`.
     pub fn spawn(command: &mut Command, log: &Path) -> Result<Self> {
         let log = File::options().create(true).append(true).open(log)?;
-        let child = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn();
-        let mut child = child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            .spawn();
+        let mut child =
+            child.with_context(|| format!("cannot run {}", command.get_program().display()))?;
         let watchdog = Command::new("/bin/sh")
-            .args(["-c", r#"read -r line; kill -KILL "$0""#, &child.id().to_string()])
+            .args([
+                "-c",
+                r#"read -r line; kill -KILL "$0""#,
+                &child.id().to_string(),
+            ])
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null())
@@ -119,8 +128,14 @@ impl ReservedPort {
         let socket = Socket::new(Domain::for_address(any_port), Type::STREAM, None)?;
         socket.bind(&any_port.into())?;
         socket.set_reuse_address(true)?;
-        let address = socket.local_addr()?.as_socket().context("not an IP socket")?;
-        Ok(Self { address, _socket: socket })
+        let address = socket
+            .local_addr()?
+            .as_socket()
+            .context("not an IP socket")?;
+        Ok(Self {
+            address,
+            _socket: socket,
+        })
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -36,7 +36,10 @@ pub(crate) struct Watched<T> {
 
 impl<T> Watched<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self { value: Mutex::new(value), changed: Condvar::new() }
+        Self {
+            value: Mutex::new(value),
+            changed: Condvar::new(),
+        }
     }
 
     /// Access that wakes no waiter.
@@ -51,7 +54,11 @@ impl<T> Watched<T> {
     }
 
     /// Waits until `check` yields something; `what` names it in the error.
-    pub(crate) fn wait<R>(&self, what: &str, mut check: impl FnMut(&mut T) -> Option<R>) -> Result<R> {
+    pub(crate) fn wait<R>(
+        &self,
+        what: &str,
+        mut check: impl FnMut(&mut T) -> Option<R>,
+    ) -> Result<R> {
         let start = Instant::now();
         let mut value = self.lock();
         loop {
@@ -61,13 +68,18 @@ impl<T> Watched<T> {
             let Some(left) = DEADLINE.checked_sub(start.elapsed()) else {
                 bail!("waited {DEADLINE:?} for {what}");
             };
-            value = self.changed.wait_timeout(value, left).unwrap_or_else(PoisonError::into_inner).0;
+            value = self
+                .changed
+                .wait_timeout(value, left)
+                .unwrap_or_else(PoisonError::into_inner)
+                .0;
         }
     }
 }
 
 /// The runtime behind the lab's blocking calls.
 pub fn runtime() -> &'static Runtime {
-    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().expect("threads can be started"));
+    static RUNTIME: LazyLock<Runtime> =
+        LazyLock::new(|| Runtime::new().expect("threads can be started"));
     &RUNTIME
 }

@@ -17,7 +17,14 @@ fn plain_ipv4_and_ipv6_cross_three_switches() -> Outcome {
 
         out.exactly_once_at(&[("c", HOST)])?;
         let (source_mac, destination_mac) = (c.mac(HOST), c.host_mac(HOST));
-        assert_eq!(out.only()?.packet, Packet { source_mac, destination_mac, ..sent.ttl(61) });
+        assert_eq!(
+            out.only()?.packet,
+            Packet {
+                source_mac,
+                destination_mac,
+                ..sent.ttl(61)
+            }
+        );
     }
     Ok(())
 }
@@ -26,12 +33,17 @@ fn plain_ipv4_and_ipv6_cross_three_switches() -> Outcome {
 fn what_has_no_way_is_dropped() -> Outcome {
     let net = headend().start()?;
     let routed = Packet::to(ip("198.51.100.1"));
-    net.send(HEADEND, 1, [routed.clone()])?.exactly_once_at(&[(HEADEND, 4)])?;
+    net.send(HEADEND, 1, [routed.clone()])?
+        .exactly_once_at(&[(HEADEND, 4)])?;
 
-    let for_another = Packet { destination_mac: Mac([2, 0, 0, 0, 0, 9]), ..routed.clone() };
+    let for_another = Packet {
+        destination_mac: Mac([2, 0, 0, 0, 0, 9]),
+        ..routed.clone()
+    };
     let unrouted = ["192.0.0.8", "2001:db8:99::1", "232.9.9.9"].map(|to| Packet::to(ip(to)));
     net.send(HEADEND, 1, unrouted)?.dropped()?;
-    net.send(HEADEND, 1, [for_another, routed.clone().under([16999])])?.dropped()?;
+    net.send(HEADEND, 1, [for_another, routed.clone().under([16999])])?
+        .dropped()?;
     net.send(HEADEND, 9, [routed])?.dropped()?;
     Ok(())
 }
@@ -50,9 +62,17 @@ fn a_transit_node_swaps_pops_and_looks_under_its_own_sid() -> Outcome {
     ];
 
     for (arriving, port, leaving) in cases {
-        let out = net.send(HEADEND, 2, [Packet::to(ip("198.51.100.1")).under(arriving.to_vec())])?;
+        let out = net.send(
+            HEADEND,
+            2,
+            [Packet::to(ip("198.51.100.1")).under(arriving.to_vec())],
+        )?;
         let seen = out.only()?;
-        assert_eq!((seen.port, &seen.packet.labels()[..]), (port, leaving), "{arriving:?}");
+        assert_eq!(
+            (seen.port, &seen.packet.labels()[..]),
+            (port, leaving),
+            "{arriving:?}"
+        );
     }
     Ok(())
 }
@@ -68,7 +88,10 @@ fn pushed_labels_take_ttl_and_class_from_the_packet() -> Outcome {
     assert_eq!((packet.ip.ttl, packet.ip.dscp), (19, 46));
 
     let out = net.send(HEADEND, 1, [customer().under([GOLD]).ttl(9).tc(3)])?;
-    assert_eq!(out.only()?.packet.stack, [entry(16002, 3, 8), entry(16009, 3, 8)]);
+    assert_eq!(
+        out.only()?.packet.stack,
+        [entry(16002, 3, 8), entry(16009, 3, 8)]
+    );
     Ok(())
 }
 
@@ -81,7 +104,10 @@ fn a_swap_keeps_the_class_and_a_pop_hands_the_ttl_down() -> Outcome {
         Ok(net.send(HEADEND, 1, [packet])?.only()?.packet.clone())
     };
 
-    assert_eq!(send(&[16002, 777])?.stack, [entry(16002, 6, 8), entry(777, 6, 64)]);
+    assert_eq!(
+        send(&[16002, 777])?.stack,
+        [entry(16002, 6, 8), entry(777, 6, 64)]
+    );
     assert_eq!(send(&[15004, 777])?.stack, [entry(777, 6, 8)]);
     assert_eq!(send(&[16001])?.ip.ttl, 8);
     Ok(())
@@ -92,9 +118,22 @@ fn a_ttl_of_one_goes_no_further() -> Outcome {
     let net = network(Topology::of("a-b")).start()?;
     let b = &net.topology["b"];
 
-    for packet in [Packet::to(b.host()), Packet::to(b.host_v6()), Packet::to(b.host()).under([b.sid])] {
-        let hops = |ttl| -> Outcome<usize> { Ok(net.send("a", HOST, [packet.clone().ttl(ttl)])?.packets.len()) };
-        assert_eq!([hops(0)?, hops(1)?, hops(2)?, hops(3)?], [0, 0, 1, 2], "{packet:?}");
+    for packet in [
+        Packet::to(b.host()),
+        Packet::to(b.host_v6()),
+        Packet::to(b.host()).under([b.sid]),
+    ] {
+        let hops = |ttl| -> Outcome<usize> {
+            Ok(net
+                .send("a", HOST, [packet.clone().ttl(ttl)])?
+                .packets
+                .len())
+        };
+        assert_eq!(
+            [hops(0)?, hops(1)?, hops(2)?, hops(3)?],
+            [0, 0, 1, 2],
+            "{packet:?}"
+        );
     }
     Ok(())
 }

@@ -10,7 +10,12 @@ fn a_cut_link_loses_frames_until_it_is_mended() -> Outcome {
     net.link_between("a", "b").cut();
     let out = send()?;
     assert_eq!(out.verdict().lost, 100);
-    assert_eq!(out.leaving("a").filter(|seen| seen.fate == Fate::Lost).count(), 100);
+    assert_eq!(
+        out.leaving("a")
+            .filter(|seen| seen.fate == Fate::Lost)
+            .count(),
+        100
+    );
 
     net.link_between("a", "b").mend();
     assert_eq!(send()?.crossing("a", "b").len(), 100);
@@ -19,7 +24,9 @@ fn a_cut_link_loses_frames_until_it_is_mended() -> Outcome {
 
 #[test]
 fn a_failed_link_is_known_to_its_agents() -> Outcome {
-    let net = network(Topology::of("a-b a-b")).config_all("forwarding.hold-time = '10ms'").start()?;
+    let net = network(Topology::of("a-b a-b"))
+        .config_all("forwarding.hold-time = '10ms'")
+        .start()?;
     let send = || net.send("a", HOST, Packet::to(net.topology["b"].host()).flows(100));
 
     net.link("a", 2).fail()?;

@@ -10,4 +10,5 @@ mod forwarding;
 mod harness;
 mod pipeline;
 mod replication;
+mod scenario;
 mod weighted;

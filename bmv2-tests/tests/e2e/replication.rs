@@ -15,7 +15,10 @@ fn video() -> Packet {
 /// The port and labels of each copy of a packet, after checking that 100 packets fare alike.
 fn copies(net: &Network, packet: Packet) -> Outcome<Vec<(u32, Vec<u32>)>> {
     let out = net.send(HEADEND, 1, packet.flows(100))?;
-    let copies: Shares<_> = out.delivered().map(|seen| (seen.port, seen.packet.labels(), seen.packet.flow)).collect();
+    let copies: Shares<_> = out
+        .delivered()
+        .map(|seen| (seen.port, seen.packet.labels(), seen.packet.flow))
+        .collect();
     let stacks = out.stacks(HEADEND).0;
     assert!(copies.0.values().all(|&count| count == 1), "{stacks:?}");
     assert!(stacks.values().all(|&count| count == 100), "{stacks:?}");
@@ -31,7 +34,14 @@ fn a_transit_node_gives_each_branch_its_own_labels() -> Outcome {
         .branch([15004, 30_004]);
     net.pcc(HEADEND)?.install(&transit)?;
 
-    assert_eq!(copies(&net, video())?, [(2, vec![30_002]), (3, vec![16003, 16020, 30_003]), (4, vec![30_004])]);
+    assert_eq!(
+        copies(&net, video())?,
+        [
+            (2, vec![30_002]),
+            (3, vec![16003, 16020, 30_003]),
+            (4, vec![30_004])
+        ]
+    );
 
     let out = net.send(HEADEND, 1, [video().ttl(9).tc(5)])?;
     let mut entries = out.delivered().flat_map(|seen| &seen.packet.stack);
@@ -42,19 +52,38 @@ fn a_transit_node_gives_each_branch_its_own_labels() -> Outcome {
 #[test]
 fn two_branches_share_a_port() -> Outcome {
     let net = headend().start()?;
-    let transit = segment(Role::Transit).branch([16002, 16020, 30_001]).branch([16002, 16021, 30_002]);
+    let transit = segment(Role::Transit)
+        .branch([16002, 16020, 30_001])
+        .branch([16002, 16021, 30_002]);
     net.pcc(HEADEND)?.install(&transit)?;
 
-    assert_eq!(copies(&net, video())?, [(2, vec![16002, 16020, 30_001]), (2, vec![16002, 16021, 30_002])]);
+    assert_eq!(
+        copies(&net, video())?,
+        [
+            (2, vec![16002, 16020, 30_001]),
+            (2, vec![16002, 16021, 30_002])
+        ]
+    );
     Ok(())
 }
 
 #[test]
 fn a_bud_forwards_and_delivers() -> Outcome {
     let net = headend().start()?;
-    net.pcc(HEADEND)?.install(&segment(Role::Bud).branch([16002, 30_002]).branch([16003, 30_003]))?;
+    net.pcc(HEADEND)?.install(
+        &segment(Role::Bud)
+            .branch([16002, 30_002])
+            .branch([16003, 30_003]),
+    )?;
 
-    assert_eq!(copies(&net, video())?, [(2, vec![16002, 30_002]), (3, vec![16003, 30_003]), (5, vec![])]);
+    assert_eq!(
+        copies(&net, video())?,
+        [
+            (2, vec![16002, 30_002]),
+            (3, vec![16003, 30_003]),
+            (5, vec![])
+        ]
+    );
     Ok(())
 }
 
@@ -63,7 +92,10 @@ fn a_leaf_only_delivers_and_to_the_groups_mac() -> Outcome {
     let net = headend().start()?;
     net.pcc(HEADEND)?.install(&segment(Role::Leaf))?;
 
-    for (group, mac) in [("232.129.2.3", [1, 0, 0x5e, 1, 2, 3]), ("ff3e::8000:1", [0x33, 0x33, 0x80, 0, 0, 1])] {
+    for (group, mac) in [
+        ("232.129.2.3", [1, 0, 0x5e, 1, 2, 3]),
+        ("ff3e::8000:1", [0x33, 0x33, 0x80, 0, 0, 1]),
+    ] {
         let packet = Packet::to(ip(group)).under([LABEL]).ttl(9);
         assert_eq!(copies(&net, packet.clone())?, [(5, vec![])]);
         let out = net.send(HEADEND, 1, [packet])?;
@@ -95,9 +127,13 @@ fn a_segment_changes_role_and_is_deleted() -> Outcome {
 
 #[test]
 fn the_lab_pce_builds_changes_moves_and_deletes_a_tree() -> Outcome {
-    let topology = Topology::of("r-b b-n n-x n-y r-y").cost("r", "y", 100).not_replicating("n");
+    let topology = Topology::of("r-b b-n n-x n-y r-y")
+        .cost("r", "y", 100)
+        .not_replicating("n");
     let video = Packet::to(ip("232.1.1.1"));
-    let net = network(topology.clone()).multicast("r", video.ip.source, video.ip.destination, "tv").start()?;
+    let net = network(topology.clone())
+        .multicast("r", video.ip.source, video.ip.destination, "tv")
+        .start()?;
     let (pccs, start) = (net.pccs()?, net.snapshot()?);
     let send = || net.send("r", HOST, video.flows(20));
 
@@ -114,7 +150,9 @@ fn the_lab_pce_builds_changes_moves_and_deletes_a_tree() -> Outcome {
     tree.switch_over(&topology.clone().cost("r", "y", 1), &["x", "y"])?;
     traffic.await_round()?;
     tree.sweep()?;
-    traffic.stop()?.exactly_once_at(&[("x", HOST), ("y", HOST)])?;
+    traffic
+        .stop()?
+        .exactly_once_at(&[("x", HOST), ("y", HOST)])?;
     assert!(send()?.crossing("r", "b").is_empty());
 
     tree.delete()?;

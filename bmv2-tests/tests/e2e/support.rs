@@ -63,7 +63,9 @@ pub const GOLD: u32 = 100_100;
 
 /// The policy that the headend's coloured route asks for, as yet without paths.
 pub fn gold() -> Policy {
-    Policy::new("gold", ip("192.0.2.9")).color(100).binding_sid(GOLD)
+    Policy::new("gold", ip("192.0.2.9"))
+        .color(100)
+        .binding_sid(GOLD)
 }
 
 /// A packet on the headend's coloured route.
@@ -80,13 +82,22 @@ pub fn skipped(why: &str) {
 
 /// What tshark prints for a capture file; `None`, and a word of it, if it is not installed.
 pub fn tshark(file: &Path, arguments: &[&str]) -> Outcome<Option<String>> {
-    let output = match Command::new("tshark").args(["-n", "-r"]).arg(file).args(arguments).output() {
+    let output = match Command::new("tshark")
+        .args(["-n", "-r"])
+        .arg(file)
+        .args(arguments)
+        .output()
+    {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
             skipped("tshark is not installed");
             return Ok(None);
         }
         output => output?,
     };
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(Some(String::from_utf8(output.stdout)?))
 }

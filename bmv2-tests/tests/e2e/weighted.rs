@@ -3,7 +3,10 @@
 use crate::support::*;
 
 fn one_two_five() -> Policy {
-    gold().path(1, [16002, 16009]).path(2, [16003, 16009]).path(5, [16004, 16020, 16009])
+    gold()
+        .path(1, [16002, 16009])
+        .path(2, [16003, 16009])
+        .path(5, [16004, 16020, 16009])
 }
 
 fn expect_one_two_five(out: &Capture, rest: &[u32]) -> anyhow::Result<()> {
@@ -38,7 +41,10 @@ fn a_binding_sid_splits_flows_by_weight_and_keeps_the_labels_under_it() -> Outco
 
     let ipv6 = Packet::to(ip("2001:db8:99::1"));
     expect_one_two_five(&net.send(HEADEND, 1, ipv6.under([GOLD]).flows(4000))?, &[])?;
-    expect_one_two_five(&net.send(HEADEND, 1, customer().under([GOLD, 777]).flows(4000))?, &[777])?;
+    expect_one_two_five(
+        &net.send(HEADEND, 1, customer().under([GOLD, 777]).flows(4000))?,
+        &[777],
+    )?;
     Ok(())
 }
 
@@ -50,14 +56,24 @@ fn a_flow_keeps_to_one_path() -> Outcome {
     // Within a flow, everything but the 5-tuple varies.
     let vary = |packet: Packet| {
         let n = packet.sequence as u8;
-        Packet { padding: u16::from(n) * 50, ..packet.ttl(10 + n).dscp(n) }
+        Packet {
+            padding: u16::from(n) * 50,
+            ..packet.ttl(10 + n).dscp(n)
+        }
     };
     let flows = customer().flows(50);
-    let out = net.send(HEADEND, 1, flows.iter().flat_map(|flow| flow.repeated(10)).map(vary))?;
+    let out = net.send(
+        HEADEND,
+        1,
+        flows.iter().flat_map(|flow| flow.repeated(10)).map(vary),
+    )?;
 
     out.exactly_once()?;
     let ports = out.port_of_flows(HEADEND);
-    assert!(out.delivered().all(|seen| seen.port == ports[&seen.packet.flow]));
+    assert!(
+        out.delivered()
+            .all(|seen| seen.port == ports[&seen.packet.flow])
+    );
     assert_eq!(out.ports(HEADEND).0.len(), 3);
     Ok(())
 }
@@ -83,19 +99,26 @@ fn two_switches_in_series_both_spread_flows() -> Outcome {
 fn two_policies_in_series_both_keep_their_weights() -> Outcome {
     let topology = Topology::of("a-b a-c b-m c-m m-d m-e d-z e-z");
     let z = topology["z"].clone();
-    let net = network(topology).steer("a", "z", 100, z.router_id).start()?;
+    let net = network(topology)
+        .steer("a", "z", 100, z.router_id)
+        .start()?;
     let sids = |names| net.topology.sids(names);
     let onward = Policy::new("onward", z.router_id).binding_sid(GOLD);
-    net.pcc("m")?.install(&onward.path(1, sids("d z")).path(3, sids("e z")))?;
+    net.pcc("m")?
+        .install(&onward.path(1, sids("d z")).path(3, sids("e z")))?;
     let by = |names| [sids(names), vec![GOLD]].concat();
     let first = Policy::new("first", z.router_id).color(100);
-    net.pcc("a")?.install(&first.path(1, by("b m")).path(3, by("c m")))?;
+    net.pcc("a")?
+        .install(&first.path(1, by("b m")).path(3, by("c m")))?;
 
     let out = net.send("a", HOST, Packet::to(z.host()).flows(4000))?;
 
     out.exactly_once_at(&[("z", HOST)])?;
     let (first, second) = (out.port_of_flows("a"), out.port_of_flows("m"));
-    let routes: Shares<_> = first.iter().map(|(flow, &port)| (port, second[flow])).collect();
+    let routes: Shares<_> = first
+        .iter()
+        .map(|(flow, &port)| (port, second[flow]))
+        .collect();
     routes.expect([((2, 4), 1), ((2, 5), 3), ((3, 4), 3), ((3, 5), 9)])?;
     Ok(())
 }
@@ -106,7 +129,8 @@ fn a_hundred_updates_under_traffic_lose_and_double_nothing() -> Outcome {
     let pcc = net.pcc(HEADEND)?;
     // Weights, labels, ports and the number of paths all change.
     let version = |n: u32| {
-        let path = |policy: Policy, k| policy.path(1 + (n + k) % 5, [16002 + (n + k) % 3, 17000 + n]);
+        let path =
+            |policy: Policy, k| policy.path(1 + (n + k) % 5, [16002 + (n + k) % 3, 17000 + n]);
         (0..=n % 3).fold(gold(), path)
     };
     pcc.install(&version(0))?;
@@ -124,9 +148,15 @@ fn a_hundred_updates_under_traffic_lose_and_double_nothing() -> Outcome {
 
     out.exactly_once()?;
     // A packet that fell back to the endpoint's SID would have no second label.
-    let versions: Shares<_> = out.delivered().map(|seen| seen.packet.labels().get(1).copied()).collect();
+    let versions: Shares<_> = out
+        .delivered()
+        .map(|seen| seen.packet.labels().get(1).copied())
+        .collect();
     assert!(versions.0.into_keys().eq((17000..=17100).map(Some)));
-    assert!(out.delivered().all(|seen| seen.packet.labels()[0] == 16000 + seen.port));
+    assert!(
+        out.delivered()
+            .all(|seen| seen.packet.labels()[0] == 16000 + seen.port)
+    );
     Ok(())
 }
 
@@ -137,17 +167,26 @@ fn twelve_labels_are_pushed() -> Outcome {
     net.pcc(HEADEND)?.install(&gold().path(1, labels.clone()))?;
 
     let out = net.send(HEADEND, 1, [customer()])?;
-    assert_eq!((out.only()?.port, out.only()?.packet.labels()), (3, labels.clone()));
+    assert_eq!(
+        (out.only()?.port, out.only()?.packet.labels()),
+        (3, labels.clone())
+    );
 
     let out = net.send(HEADEND, 1, [customer().under([GOLD, 7001, 7002])])?;
-    assert_eq!(out.only()?.packet.labels(), [labels, vec![7001, 7002]].concat());
+    assert_eq!(
+        out.only()?.packet.labels(),
+        [labels, vec![7001, 7002]].concat()
+    );
     Ok(())
 }
 
 #[test]
 fn the_largest_weights_are_reduced_and_weight_zero_carries_nothing() -> Outcome {
     let net = headend().start()?;
-    let policy = gold().path(u32::MAX, [16002]).path(0, [16003]).path(u32::MAX / 3, [16004]);
+    let policy = gold()
+        .path(u32::MAX, [16002])
+        .path(0, [16003])
+        .path(u32::MAX / 3, [16004]);
     net.pcc(HEADEND)?.install(&policy)?;
 
     let out = net.send(HEADEND, 1, customer().flows(4000))?;
@@ -160,7 +199,8 @@ fn the_largest_weights_are_reduced_and_weight_zero_carries_nothing() -> Outcome 
 #[test]
 fn a_tiny_weight_beside_a_huge_one_still_carries_something() -> Outcome {
     let net = headend().start()?;
-    net.pcc(HEADEND)?.install(&gold().path(u32::MAX, [16002]).path(1, [16003]))?;
+    net.pcc(HEADEND)?
+        .install(&gold().path(u32::MAX, [16002]).path(1, [16003]))?;
 
     let ports = net.send(HEADEND, 1, customer().flows(4000))?.ports(HEADEND);
 
@@ -179,8 +219,10 @@ fn deleting_a_policy_frees_its_binding_sid_and_returns_its_route_to_the_endpoint
     pcc.delete("gold")?;
     traffic.stop()?.exactly_once()?;
 
-    net.send(HEADEND, 1, [customer().under([GOLD])])?.dropped()?;
+    net.send(HEADEND, 1, [customer().under([GOLD])])?
+        .dropped()?;
     let out = net.send(HEADEND, 1, customer().flows(4000))?;
-    out.stacks(HEADEND).expect([((2, vec![16009]), 1), ((3, vec![16009]), 1)])?;
+    out.stacks(HEADEND)
+        .expect([((2, vec![16009]), 1), ((3, vec![16009]), 1)])?;
     Ok(())
 }

@@ -54,7 +54,11 @@ mod tests {
 
     #[test]
     fn the_port_is_optional() {
-        let parse = |text| listen_address(text, 4189).map(|address| address.to_string()).ok();
+        let parse = |text| {
+            listen_address(text, 4189)
+                .map(|address| address.to_string())
+                .ok()
+        };
         assert_eq!(parse("127.0.0.1").unwrap(), "127.0.0.1:4189");
         assert_eq!(parse("127.0.0.1:7").unwrap(), "127.0.0.1:7");
         assert_eq!(parse("::1").unwrap(), "[::1]:4189");

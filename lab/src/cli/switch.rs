@@ -27,13 +27,26 @@ pub struct Arguments {
 }
 
 fn attachment(text: &str) -> Result<(u16, String)> {
-    let (port, interface) = text.split_once('@').context("expected a port and an interface, such as 1@eth0")?;
-    Ok((port.parse().context("the port is not a number from 0 to 510")?, interface.into()))
+    let (port, interface) = text
+        .split_once('@')
+        .context("expected a port and an interface, such as 1@eth0")?;
+    Ok((
+        port.parse()
+            .context("the port is not a number from 0 to 510")?,
+        interface.into(),
+    ))
 }
 
 pub fn run(arguments: Arguments) -> Result<()> {
-    let Arguments { listen, device_id, interfaces, target } = arguments;
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    let Arguments {
+        listen,
+        device_id,
+        interfaces,
+        target,
+    } = arguments;
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .init();
     super::exit_on_termination()?;
     let switch = Switch::new(Options {
         device_id,
@@ -43,11 +56,18 @@ pub fn run(arguments: Arguments) -> Result<()> {
         ..Options::default()
     });
     for (port, interface) in interfaces {
-        switch.attach(port, &interface).with_context(|| format!("cannot attach port {port}"))?;
+        switch
+            .attach(port, &interface)
+            .with_context(|| format!("cannot attach port {port}"))?;
     }
     runtime().block_on(async {
-        let listener = TcpListener::bind(listen).await.with_context(|| format!("cannot listen on {listen}"))?;
-        super::say(format_args!("device {device_id} serves P4Runtime on {}", listener.local_addr()?));
+        let listener = TcpListener::bind(listen)
+            .await
+            .with_context(|| format!("cannot listen on {listen}"))?;
+        super::say(format_args!(
+            "device {device_id} serves P4Runtime on {}",
+            listener.local_addr()?
+        ));
         Ok(switch.serve(listener).await?)
     })
 }

@@ -23,12 +23,18 @@ pub struct AgentProgram {
 
 impl AgentProgram {
     pub fn at(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), arguments: Vec::new() }
+        Self {
+            path: path.into(),
+            arguments: Vec::new(),
+        }
     }
 
     /// The agent inside a `p4pcc-lab` binary.
     pub fn in_lab(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), arguments: vec!["agent".into()] }
+        Self {
+            path: path.into(),
+            arguments: vec!["agent".into()],
+        }
     }
 
     pub fn command(&self) -> Command {
@@ -49,10 +55,20 @@ impl Agent {
     /// Writes the configuration, with its paths inside `directory`, and starts nothing.
     pub fn new(program: AgentProgram, directory: PathBuf, config: Table) -> Result<Self> {
         fs::create_dir_all(&directory)?;
-        let agent = Self { program, directory, config: Mutex::new(config), process: Mutex::default() };
+        let agent = Self {
+            program,
+            directory,
+            config: Mutex::new(config),
+            process: Mutex::default(),
+        };
         agent.edit_config(|config| {
-            for (key, path) in [("state-dir", agent.state_dir()), ("control-socket", agent.socket())] {
-                config.entry(key).or_insert(path.display().to_string().into());
+            for (key, path) in [
+                ("state-dir", agent.state_dir()),
+                ("control-socket", agent.socket()),
+            ] {
+                config
+                    .entry(key)
+                    .or_insert(path.display().to_string().into());
             }
         })?;
         Ok(agent)
@@ -98,7 +114,10 @@ impl Agent {
             ensure!(running.status()?.is_some(), "the agent is running already");
         }
         let mut command = self.program.command();
-        command.args(["run", "--config"]).arg(self.config_path()).current_dir(&self.directory);
+        command
+            .args(["run", "--config"])
+            .arg(self.config_path())
+            .current_dir(&self.directory);
         *process = Some(Process::spawn(&mut command, &self.log_path())?);
         Ok(())
     }
@@ -131,7 +150,9 @@ impl Agent {
 
     /// For other signals, the process id, or waiting for an exit.
     pub fn with_process<T>(&self, act: impl FnOnce(&mut Process) -> Result<T>) -> Result<T> {
-        act(lock(&self.process).as_mut().context("the agent is not started")?)
+        act(lock(&self.process)
+            .as_mut()
+            .context("the agent is not started")?)
     }
 
     /// How the agent ended, if it ended by itself or by [`Agent::terminate`].
@@ -141,20 +162,33 @@ impl Agent {
 
     /// Runs `p4pcc ARGUMENTS --socket ...` and returns what it prints.
     pub fn control(&self, arguments: &[&str]) -> Result<String> {
-        let output = self.program.command().args(arguments).arg("--socket").arg(self.socket()).output()?;
+        let output = self
+            .program
+            .command()
+            .args(arguments)
+            .arg("--socket")
+            .arg(self.socket())
+            .output()?;
         let complaint = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "p4pcc {}: {complaint}", arguments.join(" "));
+        ensure!(
+            output.status.success(),
+            "p4pcc {}: {complaint}",
+            arguments.join(" ")
+        );
         Ok(String::from_utf8(output.stdout)?)
     }
 
     /// `p4pcc show WHAT --json`.
     pub fn show(&self, what: &str) -> Result<serde_json::Value> {
-        Ok(serde_json::from_str(&self.control(&["show", what, "--json"])?)?)
+        Ok(serde_json::from_str(
+            &self.control(&["show", what, "--json"])?,
+        )?)
     }
 
     /// `p4pcc port N up|down`.
     pub fn set_port(&self, port: u32, up: bool) -> Result<()> {
-        self.control(&["port", &port.to_string(), if up { "up" } else { "down" }]).map(drop)
+        self.control(&["port", &port.to_string(), if up { "up" } else { "down" }])
+            .map(drop)
     }
 
     /// All that the agent has logged, over all its starts.
@@ -171,8 +205,12 @@ impl Agent {
     pub fn await_nth_log(&self, n: usize, text: &str) -> Result<String> {
         eventually(|| {
             let log = self.log();
-            let line = log.lines().filter(|line| line.contains(text)).nth(n.saturating_sub(1));
-            line.map(str::to_owned).with_context(|| format!("fewer than {n} log lines with {text:?}"))
+            let line = log
+                .lines()
+                .filter(|line| line.contains(text))
+                .nth(n.saturating_sub(1));
+            line.map(str::to_owned)
+                .with_context(|| format!("fewer than {n} log lines with {text:?}"))
         })
     }
 

@@ -51,7 +51,10 @@ impl Builder {
     pub fn headend(program: AgentProgram) -> Self {
         let mut topology = Topology::default();
         topology.add_node(HEADEND, 0).mac_prefix = [2, 0, 0, 0];
-        Self { is_headend: true, ..Self::new(program, topology) }
+        Self {
+            is_headend: true,
+            ..Self::new(program, topology)
+        }
     }
 
     /// Adds locators, their routes, and End.X, End.DT4 and End.DT6 SIDs.
@@ -103,12 +106,17 @@ impl Builder {
     /// Adds TOML to a node's configuration: tables merge, `[[arrays]]` grow, values replace.
     pub fn config(self, node: &str, toml: &str) -> Self {
         let toml = toml.to_owned();
-        self.try_edit(node, move |config| { merge(config, toml.parse()?); Ok(()) })
+        self.try_edit(node, move |config| {
+            merge(config, toml.parse()?);
+            Ok(())
+        })
     }
 
     /// Adds TOML to every node's configuration.
     pub fn config_all(self, toml: &str) -> Self {
-        self.names().iter().fold(self, |builder, node| builder.config(node, toml))
+        self.names()
+            .iter()
+            .fold(self, |builder, node| builder.config(node, toml))
     }
 
     /// Adds keys to every node's `[[pce]]` entry.
@@ -116,9 +124,11 @@ impl Builder {
         self.names().iter().fold(self, |builder, node| {
             let toml = toml.to_owned();
             builder.try_edit(node, move |config| {
-                let entry = config.get_mut("pce").and_then(|pces| pces.get_mut(0)?.as_table_mut());
+                let entry = config
+                    .get_mut("pce")
+                    .and_then(|pces| pces.get_mut(0)?.as_table_mut());
                 merge(entry.context("no [[pce]]")?, toml.parse()?);
-Ok(())
+                Ok(())
             })
         })
     }
@@ -126,18 +136,25 @@ Ok(())
     /// Gives every node one more `[[pce]]`, with these keys added. See [`Network::pcc_at`].
     pub fn also_pce(self, pce: &Pce, toml: &str) -> Self {
         let address = pce.address();
-        self.topology.nodes.clone().into_iter().fold(self, |builder, node| {
-            let toml = toml.to_owned();
-            builder.try_edit(&node.name.clone(), move |table| {
-                merge(table, config::pce(address, &node, toml.parse()?));
-                Ok(())
+        self.topology
+            .nodes
+            .clone()
+            .into_iter()
+            .fold(self, |builder, node| {
+                let toml = toml.to_owned();
+                builder.try_edit(&node.name.clone(), move |table| {
+                    merge(table, config::pce(address, &node, toml.parse()?));
+                    Ok(())
+                })
             })
-        })
     }
 
     /// Changes a node's configuration in any way, after the earlier additions.
     pub fn edit(self, node: &str, edit: impl FnOnce(&mut Table) + 'static) -> Self {
-        self.try_edit(node, |config| { edit(config); Ok(()) })
+        self.try_edit(node, |config| {
+            edit(config);
+            Ok(())
+        })
     }
 
     /// Colours the IPv4 and IPv6 routes of `from` to the hosts of `to`, toward `endpoint`.
@@ -187,7 +204,10 @@ Ok(())
             None => Pce::new()?,
         };
         if pce.address().is_ipv6() {
-            ensure!(self.topology.nodes.len() == 1, "loopback has one IPv6 address, for one node");
+            ensure!(
+                self.topology.nodes.len() == 1,
+                "loopback has one IPv6 address, for one node"
+            );
             self.topology.nodes[0].pcc_address = pce.address().ip();
         }
         let directory = tempfile::Builder::new().prefix("p4pcc-lab-").tempdir()?;
@@ -202,26 +222,40 @@ Ok(())
         for node in &self.topology.nodes {
             let home = network.directory.path().join(node.number.to_string());
             let sink = network.fabric.sink(&node.name);
-            let switch = Arc::new(Switch::new(self.switch.clone(), home.join("switch.log"), sink)?);
-            network.fabric.attach(&node.name, switch.clone(), self.window);
+            let switch = Arc::new(Switch::new(
+                self.switch.clone(),
+                home.join("switch.log"),
+                sink,
+            )?);
+            network
+                .fabric
+                .attach(&node.name, switch.clone(), self.window);
 
             let mut table = match self.is_headend {
                 true => headend_config(self.srv6)?,
                 false => config::node_config(&self.topology, node, self.srv6),
             };
             merge(&mut table, config::target(self.switch.target));
-            merge(&mut table, toml! {
-                [switch]
-                address = (switch.address().to_string())
-                device-id = (DEVICE_ID as i64)
-            });
-            merge(&mut table, config::pce(network.pce.address(), node, Table::new()));
+            merge(
+                &mut table,
+                toml! {
+                    [switch]
+                    address = (switch.address().to_string())
+                    device-id = (DEVICE_ID as i64)
+                },
+            );
+            merge(
+                &mut table,
+                config::pce(network.pce.address(), node, Table::new()),
+            );
             for (_, edit) in self.edits.extract_if(.., |(name, _)| *name == node.name) {
                 edit(&mut table).with_context(|| format!("configuration of {}", node.name))?;
             }
 
             let agent = Agent::new(self.program.clone(), home, table)?;
-            network.sites.insert(node.name.clone(), Site { agent, switch });
+            network
+                .sites
+                .insert(node.name.clone(), Site { agent, switch });
         }
         if let Some((name, _)) = self.edits.first() {
             anyhow::bail!("no node named {name}");
@@ -230,10 +264,18 @@ Ok(())
     }
 
     fn names(&self) -> Vec<String> {
-        self.topology.nodes.iter().map(|node| node.name.clone()).collect()
+        self.topology
+            .nodes
+            .iter()
+            .map(|node| node.name.clone())
+            .collect()
     }
 
-    fn try_edit(mut self, node: &str, edit: impl FnOnce(&mut Table) -> Result<()> + 'static) -> Self {
+    fn try_edit(
+        mut self,
+        node: &str,
+        edit: impl FnOnce(&mut Table) -> Result<()> + 'static,
+    ) -> Self {
         self.edits.push((node.into(), Box::new(edit)));
         self
     }

@@ -41,17 +41,33 @@ impl Capture {
     pub(super) fn new(sent: Vec<Packet>, frames: Vec<Frame>) -> Self {
         let parse = |frame: &Frame| {
             let packet = Packet::parse(&frame.packet).ok()?;
-            Some(Seen { node: frame.node.clone(), port: frame.port, fate: frame.fate.clone(), packet })
+            Some(Seen {
+                node: frame.node.clone(),
+                port: frame.port,
+                fate: frame.fate.clone(),
+                packet,
+            })
         };
-        Self { sent, packets: frames.iter().filter_map(parse).collect(), frames }
+        Self {
+            sent,
+            packets: frames.iter().filter_map(parse).collect(),
+            frames,
+        }
     }
 
     /// Fails if a switch damaged a test packet.
     pub(super) fn intact(self) -> Result<Self> {
-        let test_frames = self.frames.iter().filter(|frame| Packet::is_in(&frame.packet));
+        let test_frames = self
+            .frames
+            .iter()
+            .filter(|frame| Packet::is_in(&frame.packet));
         if test_frames.clone().count() > self.packets.len() {
-            for Frame { node, port, packet, .. } in test_frames {
-                Packet::parse(packet).with_context(|| format!("port {port} of {node} sent {packet:02x?}"))?;
+            for Frame {
+                node, port, packet, ..
+            } in test_frames
+            {
+                Packet::parse(packet)
+                    .with_context(|| format!("port {port} of {node} sent {packet:02x?}"))?;
             }
         }
         Ok(self)
@@ -59,7 +75,9 @@ impl Capture {
 
     /// The packets that left the network.
     pub fn delivered(&self) -> impl Iterator<Item = &Seen> {
-        self.packets.iter().filter(|seen| seen.fate == Fate::Delivered)
+        self.packets
+            .iter()
+            .filter(|seen| seen.fate == Fate::Delivered)
     }
 
     /// The packets that left `node` by any port.
@@ -69,13 +87,19 @@ impl Capture {
 
     /// The packets that left `node` by `port`.
     pub fn at(&self, node: &str, port: u32) -> Vec<&Packet> {
-        self.leaving(node).filter(|seen| seen.port == port).map(|seen| &seen.packet).collect()
+        self.leaving(node)
+            .filter(|seen| seen.port == port)
+            .map(|seen| &seen.packet)
+            .collect()
     }
 
     /// The packets that went over a link from one node to the other.
     pub fn crossing(&self, from: &str, to: &str) -> Vec<&Packet> {
         let fate = Fate::Crossed(to.into());
-        self.leaving(from).filter(|seen| seen.fate == fate).map(|seen| &seen.packet).collect()
+        self.leaving(from)
+            .filter(|seen| seen.fate == fate)
+            .map(|seen| &seen.packet)
+            .collect()
     }
 
     /// The one packet that left the network.
@@ -88,7 +112,9 @@ impl Capture {
 
     /// How `node` shared the packets among (port, label stack) pairs.
     pub fn stacks(&self, node: &str) -> Shares<(u32, Vec<u32>)> {
-        self.leaving(node).map(|seen| (seen.port, seen.packet.labels())).collect()
+        self.leaving(node)
+            .map(|seen| (seen.port, seen.packet.labels()))
+            .collect()
     }
 
     /// How `node` shared the packets among its ports.
@@ -98,12 +124,16 @@ impl Capture {
 
     /// How many packets left the network at each (node, port).
     pub fn exits(&self) -> Shares<(&str, u32)> {
-        self.delivered().map(|seen| (seen.node.as_str(), seen.port)).collect()
+        self.delivered()
+            .map(|seen| (seen.node.as_str(), seen.port))
+            .collect()
     }
 
     /// The port by which each flow left `node`.
     pub fn port_of_flows(&self, node: &str) -> BTreeMap<u32, u32> {
-        self.leaving(node).map(|seen| (seen.packet.flow, seen.port)).collect()
+        self.leaving(node)
+            .map(|seen| (seen.packet.flow, seen.port))
+            .collect()
     }
 
     /// What became of the sent packets, counting those that left the network anywhere.
@@ -125,7 +155,9 @@ impl Capture {
     /// the network elsewhere.
     pub fn exactly_once_at(&self, receivers: &[(&str, u32)]) -> Result<()> {
         for &(node, port) in receivers {
-            self.verdict_at(node, port).exactly_once().with_context(|| format!("at port {port} of {node}"))?;
+            self.verdict_at(node, port)
+                .exactly_once()
+                .with_context(|| format!("at port {port} of {node}"))?;
         }
         let mut elsewhere = self.exits().0;
         elsewhere.retain(|exit, _| !receivers.contains(exit));
@@ -140,7 +172,9 @@ impl Capture {
 
     pub fn pcap(&self) -> Pcap {
         let mut pcap = Pcap::default();
-        self.frames.iter().for_each(|frame| pcap.frame(&frame.packet));
+        self.frames
+            .iter()
+            .for_each(|frame| pcap.frame(&frame.packet));
         pcap
     }
 
@@ -153,7 +187,9 @@ impl Capture {
     fn judge<'a>(&self, received: impl IntoIterator<Item = &'a Packet>) -> Verdict {
         let mut ledger = Ledger::default();
         self.sent.iter().for_each(|packet| ledger.sent(packet));
-        received.into_iter().for_each(|packet| ledger.received(packet));
+        received
+            .into_iter()
+            .for_each(|packet| ledger.received(packet));
         ledger.verdict()
     }
 }

@@ -13,7 +13,9 @@ pub fn merge(config: &mut Table, extra: Table) {
     for (key, value) in extra {
         match (config.get_mut(&key), value) {
             (Some(Value::Table(table)), Value::Table(more)) => merge(table, more),
-            (Some(Value::Array(items)), Value::Array(more)) if more.iter().any(Value::is_table) => items.extend(more),
+            (Some(Value::Array(items)), Value::Array(more)) if more.iter().any(Value::is_table) => {
+                items.extend(more)
+            }
             (_, value) => {
                 config.insert(key, value);
             }
@@ -49,7 +51,11 @@ pub(super) fn site_prefixes(node: &Node) -> [String; 2] {
 
 /// Everything but the switch, the PCEs and the paths of files.
 pub fn node_config(topology: &Topology, node: &Node, srv6: bool) -> Table {
-    let mut config = Config { topology, node, table: Table::new() };
+    let mut config = Config {
+        topology,
+        node,
+        table: Table::new(),
+    };
     config.add(toml! { router-id = (node.router_id.to_string()) });
     config.add(toml! { router-id-v6 = (node.router_id_v6().to_string()) });
     config.hosts();
@@ -83,12 +89,20 @@ impl Config<'_> {
     /// The next hops toward a node, IPv4 and IPv6.
     fn via(&self, to: &Node) -> [Vec<String>; 2] {
         let hops = self.topology.next_hops(&self.node.name, &to.name);
-        [0, 1].map(|family| hops.iter().map(|hop| addresses(hop.remote)[family].clone()).collect())
+        [0, 1].map(|family| {
+            hops.iter()
+                .map(|hop| addresses(hop.remote)[family].clone())
+                .collect()
+        })
     }
 
     /// The other nodes that can be reached, with their next hops.
     fn remote_nodes(&self) -> Vec<(Node, [Vec<String>; 2])> {
-        let routed = self.topology.nodes.iter().map(|node| (node.clone(), self.via(node)));
+        let routed = self
+            .topology
+            .nodes
+            .iter()
+            .map(|node| (node.clone(), self.via(node)));
         routed.filter(|(_, via)| !via[0].is_empty()).collect()
     }
 
@@ -96,9 +110,14 @@ impl Config<'_> {
         let ports: Vec<u32> = (1..=self.node.hosts.into()).collect();
         for &port in &ports {
             self.port(port);
-            for (host, length) in [(self.node.host_on(port), 24), (self.node.host_v6_on(port), 64)] {
+            for (host, length) in [
+                (self.node.host_on(port), 24),
+                (self.node.host_v6_on(port), 64),
+            ] {
                 let mac = self.node.host_mac(port).to_string();
-                self.add(toml! { neighbor = [{ address = (host.to_string()), port = port, mac = mac }] });
+                self.add(
+                    toml! { neighbor = [{ address = (host.to_string()), port = port, mac = mac }] },
+                );
                 self.route(prefix(host, length), vec![host.to_string()]);
             }
         }
@@ -111,7 +130,10 @@ impl Config<'_> {
         for link in self.topology.adjacencies(&self.node.name) {
             let (port, peer) = (link.local.port, &self.topology[&link.remote.node]);
             self.port(port);
-            for (address, router_id) in addresses(link.remote).into_iter().zip([peer.router_id, peer.router_id_v6()]) {
+            for (address, router_id) in addresses(link.remote)
+                .into_iter()
+                .zip([peer.router_id, peer.router_id_v6()])
+            {
                 self.add(toml! {
                     [[neighbor]]
                     address = address
@@ -130,9 +152,15 @@ impl Config<'_> {
             self.add(toml! { mpls.prefix-sid = [{ prefix = prefix, index = index }] });
         }
         for (node, via) in self.remote_nodes() {
-            for (((prefix, index), site), via) in prefix_sids(&node).into_iter().zip(site_prefixes(&node)).zip(via) {
+            for (((prefix, index), site), via) in prefix_sids(&node)
+                .into_iter()
+                .zip(site_prefixes(&node))
+                .zip(via)
+            {
                 self.route(site, via.clone());
-                self.add(toml! { mpls.prefix-sid = [{ prefix = prefix, index = index, via = via }] });
+                self.add(
+                    toml! { mpls.prefix-sid = [{ prefix = prefix, index = index, via = via }] },
+                );
             }
         }
     }
@@ -149,12 +177,18 @@ impl Config<'_> {
             ]
         });
         for link in self.topology.adjacencies(&node.name) {
-            let (sid, via) = (node.end_x_sid(link.local.port).to_string(), link.remote.address_v6.to_string());
+            let (sid, via) = (
+                node.end_x_sid(link.local.port).to_string(),
+                link.remote.address_v6.to_string(),
+            );
             self.add(toml! { srv6.sid = [{ sid = sid, behavior = "end.x", via = via }] });
         }
         for (remote, [_, via]) in self.remote_nodes() {
             self.route(prefix(remote.locator().into(), 48), via);
-            let (address, sid) = (remote.router_id_v6().to_string(), remote.end_sid.to_string());
+            let (address, sid) = (
+                remote.router_id_v6().to_string(),
+                remote.end_sid.to_string(),
+            );
             self.add(toml! { srv6.node = [{ address = address, sid = sid }] });
         }
     }
@@ -165,7 +199,11 @@ fn addresses(end: &LinkEnd) -> [String; 2] {
 }
 
 fn prefix_sids(node: &Node) -> [(String, u32); 2] {
-    [(node.router_id, node.sid), (node.router_id_v6(), node.sid_v6())].map(|(address, label)| (IpNet::from(address).to_string(), label - SRGB))
+    [
+        (node.router_id, node.sid),
+        (node.router_id_v6(), node.sid_v6()),
+    ]
+    .map(|(address, label)| (IpNet::from(address).to_string(), label - SRGB))
 }
 
 fn prefix(address: IpAddr, length: u8) -> String {

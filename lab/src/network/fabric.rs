@@ -53,7 +53,13 @@ impl Fabric {
             let [a, b] = link.ends.clone().map(|end| (end.node, end.port));
             wires.extend([(a.clone(), b.clone()), (b, a)]);
         }
-        Arc::new(Self { wires, state: Mutex::default(), flight: Watched::default(), backlog: Watched::default(), turn: Mutex::default() })
+        Arc::new(Self {
+            wires,
+            state: Mutex::default(),
+            flight: Watched::default(),
+            backlog: Watched::default(),
+            turn: Mutex::default(),
+        })
     }
 
     /// Where the switch of `node` puts the frames it sends.
@@ -69,9 +75,15 @@ impl Fabric {
         let (fabric, node) = (Arc::clone(self), node.to_owned());
         std::thread::spawn(move || {
             while let Ok(first) = inbound.recv() {
-                let frames: Vec<_> = [first].into_iter().chain(inbound.try_iter()).take(window).collect();
+                let frames: Vec<_> = [first]
+                    .into_iter()
+                    .chain(inbound.try_iter())
+                    .take(window)
+                    .collect();
                 let count = frames.len();
-                let outcome = switch.process(frames).with_context(|| format!("switch {node}"));
+                let outcome = switch
+                    .process(frames)
+                    .with_context(|| format!("switch {node}"));
                 fabric.flight.update(|flight| {
                     flight.frames -= count;
                     flight.done += count as u64;
@@ -101,12 +113,19 @@ impl Fabric {
     }
 
     /// Sends frames into a port and returns all that switches put out until the network is quiet.
-    pub(super) fn exchange(&self, node: &str, port: u32, frames: Vec<Vec<u8>>) -> Result<Vec<Frame>> {
+    pub(super) fn exchange(
+        &self,
+        node: &str,
+        port: u32,
+        frames: Vec<Vec<u8>>,
+    ) -> Result<Vec<Frame>> {
         let _turn = lock(&self.turn);
         {
             let mut state = lock(&self.state);
             state.capture = Some(Vec::new());
-            frames.into_iter().for_each(|frame| self.enqueue(&state, node, (port, frame)));
+            frames
+                .into_iter()
+                .for_each(|frame| self.enqueue(&state, node, (port, frame)));
         }
         let quiet = self.await_quiet();
         let captured = lock(&self.state).capture.take();
@@ -114,13 +133,18 @@ impl Fabric {
     }
 
     pub(super) fn send(&self, node: &str, port: u32, packets: Vec<Packet>) -> Result<Capture> {
-        let frames = packets.iter().map(Packet::to_bytes).collect::<Result<_>>()?;
+        let frames = packets
+            .iter()
+            .map(Packet::to_bytes)
+            .collect::<Result<_>>()?;
         Capture::new(packets, self.exchange(node, port, frames)?).intact()
     }
 
     /// Takes the oldest frame of the backlog that `wanted` accepts.
     pub(super) fn await_frame(&self, wanted: impl Fn(&Frame) -> bool) -> Result<Frame> {
-        self.backlog.wait("a frame", |backlog| backlog.remove(backlog.iter().position(&wanted)?))
+        self.backlog.wait("a frame", |backlog| {
+            backlog.remove(backlog.iter().position(&wanted)?)
+        })
     }
 
     pub(super) fn take_backlog(&self) -> Vec<Frame> {
@@ -130,7 +154,9 @@ impl Fabric {
     fn await_quiet(&self) -> Result<()> {
         loop {
             let before = self.flight.lock().done;
-            match self.flight.wait("a quiet network", |flight| (flight.frames == 0).then(|| flight.fault.take())) {
+            match self.flight.wait("a quiet network", |flight| {
+                (flight.frames == 0).then(|| flight.fault.take())
+            }) {
                 Ok(None) => return Ok(()),
                 Ok(Some(fault)) => bail!(fault),
                 Err(stuck) if self.flight.lock().done == before => bail!(stuck),
@@ -141,7 +167,11 @@ impl Fabric {
 
     fn enqueue(&self, state: &State, node: &str, frame: Inbound) {
         let mut flight = self.flight.lock();
-        if state.queues.get(node).is_some_and(|queue| queue.send(frame).is_ok()) {
+        if state
+            .queues
+            .get(node)
+            .is_some_and(|queue| queue.send(frame).is_ok())
+        {
             flight.frames += 1;
         }
     }
@@ -156,7 +186,12 @@ impl Fabric {
             }
             None => Fate::Delivered,
         };
-        let frame = Frame { node: from.0, port: from.1, fate, packet };
+        let frame = Frame {
+            node: from.0,
+            port: from.1,
+            fate,
+            packet,
+        };
         if frame.fate == Fate::Delivered && !Packet::is_in(&frame.packet) {
             self.backlog.update(|backlog| {
                 if backlog.len() == BACKLOG {

@@ -68,7 +68,9 @@ impl Network {
     /// The node's synchronised session with any PCE.
     pub fn pcc_at(&self, pce: &Pce, node: &str) -> Result<Pcc> {
         let node = &self.topology[node];
-        let pcc = pce.pcc(node.pcc_address).with_context(|| format!("session of {}", node.name))?;
+        let pcc = pce
+            .pcc(node.pcc_address)
+            .with_context(|| format!("session of {}", node.name))?;
         pcc.set_router_ids([node.router_id, node.router_id_v6()]);
         Ok(pcc)
     }
@@ -78,7 +80,11 @@ impl Network {
     pub fn restart(&self, node: &str) -> Result<Pcc> {
         self.agent(node).kill();
         let is_its = |pcc: &&Pcc| pcc.peer().ip() == self.topology[node].pcc_address;
-        self.pce.sessions().iter().filter(is_its).for_each(Pcc::disconnect);
+        self.pce
+            .sessions()
+            .iter()
+            .filter(is_its)
+            .for_each(Pcc::disconnect);
         self.agent(node).start()?;
         self.await_ready(node)?;
         self.pcc(node)
@@ -86,7 +92,10 @@ impl Network {
 
     /// The synchronised sessions of all nodes, by name.
     pub fn pccs(&self) -> Result<BTreeMap<String, Pcc>> {
-        self.sites.keys().map(|node| Ok((node.clone(), self.pcc(node)?))).collect()
+        self.sites
+            .keys()
+            .map(|node| Ok((node.clone(), self.pcc(node)?)))
+            .collect()
     }
 
     /// A directory for a test's own files, removed with the network.
@@ -102,30 +111,59 @@ impl Network {
                 return Ok(Some(status));
             }
             let switch = agent.show("switch")?;
-            ensure!(switch["state"] == "ready", "the switch of {node} is {}", switch["state"]);
+            ensure!(
+                switch["state"] == "ready",
+                "the switch of {node} is {}",
+                switch["state"]
+            );
             Ok(None)
         })?;
         match ended {
-            Some(status) => anyhow::bail!("the agent of {node} ended with {status}:\n{}", agent.log()),
+            Some(status) => {
+                anyhow::bail!("the agent of {node} ended with {status}:\n{}", agent.log())
+            }
             None => Ok(()),
         }
     }
 
     /// Sends packets into a port, and returns what came of them once the network is quiet.
     /// Fails if a switch damaged one.
-    pub fn send(&self, node: &str, port: u32, packets: impl IntoIterator<Item = Packet>) -> Result<Capture> {
-        self.fabric.send(node, port, self.addressed(node, port, packets))
+    pub fn send(
+        &self,
+        node: &str,
+        port: u32,
+        packets: impl IntoIterator<Item = Packet>,
+    ) -> Result<Capture> {
+        self.fabric
+            .send(node, port, self.addressed(node, port, packets))
     }
 
     /// As [`Network::send`], for frames of any kind.
-    pub fn send_frames(&self, node: &str, port: u32, frames: impl IntoIterator<Item = Vec<u8>>) -> Result<Capture> {
-        let frames = self.fabric.exchange(&self.topology[node].name, port, Vec::from_iter(frames))?;
+    pub fn send_frames(
+        &self,
+        node: &str,
+        port: u32,
+        frames: impl IntoIterator<Item = Vec<u8>>,
+    ) -> Result<Capture> {
+        let frames =
+            self.fabric
+                .exchange(&self.topology[node].name, port, Vec::from_iter(frames))?;
         Ok(Capture::new(Vec::new(), frames))
     }
 
     /// Keeps sending these packets until stopped. The first round is over when this returns.
-    pub fn traffic(&self, node: &str, port: u32, packets: impl IntoIterator<Item = Packet>) -> Result<Traffic> {
-        Traffic::start(self.fabric.clone(), node.into(), port, self.addressed(node, port, packets))
+    pub fn traffic(
+        &self,
+        node: &str,
+        port: u32,
+        packets: impl IntoIterator<Item = Packet>,
+    ) -> Result<Traffic> {
+        Traffic::start(
+            self.fabric.clone(),
+            node.into(),
+            port,
+            self.addressed(node, port, packets),
+        )
     }
 
     /// Waits for a frame other than a test packet, such as an ARP request, to leave the network.
@@ -142,8 +180,14 @@ impl Network {
     /// The link at a node's port: `net.link("a", 2).fail()`.
     pub fn link(&self, node: &str, port: u32) -> Wire<'_> {
         let near = (node.to_owned(), port);
-        let ends = [near].into_iter().chain(self.fabric.peer(node, port).cloned()).collect();
-        Wire { network: self, ends }
+        let ends = [near]
+            .into_iter()
+            .chain(self.fabric.peer(node, port).cloned())
+            .collect();
+        Wire {
+            network: self,
+            ends,
+        }
     }
 
     /// The first link between two nodes.
@@ -154,12 +198,19 @@ impl Network {
 
     /// What every switch holds.
     pub fn snapshot(&self) -> Result<BTreeMap<String, Entities>> {
-        self.sites.iter().map(|(node, site)| Ok((node.clone(), site.switch.entities()?))).collect()
+        self.sites
+            .iter()
+            .map(|(node, site)| Ok((node.clone(), site.switch.entities()?)))
+            .collect()
     }
 
     /// Waits until every switch holds what it held in `snapshot`.
     pub fn await_snapshot(&self, snapshot: &BTreeMap<String, Entities>) -> Result<()> {
-        snapshot.iter().try_for_each(|(node, entities)| self.switch(node).await_entities(entities).with_context(|| format!("switch {node}")))
+        snapshot.iter().try_for_each(|(node, entities)| {
+            self.switch(node)
+                .await_entities(entities)
+                .with_context(|| format!("switch {node}"))
+        })
     }
 
     #[track_caller]
@@ -168,7 +219,12 @@ impl Network {
     }
 
     /// Fills in the destination MACs that are left at zero.
-    fn addressed(&self, node: &str, port: u32, packets: impl IntoIterator<Item = Packet>) -> Vec<Packet> {
+    fn addressed(
+        &self,
+        node: &str,
+        port: u32,
+        packets: impl IntoIterator<Item = Packet>,
+    ) -> Vec<Packet> {
         let address = |mut packet: Packet| {
             if packet.destination_mac == Mac::default() {
                 let is_bare = packet.stack.is_empty() && packet.tunnels.is_empty();
@@ -229,10 +285,14 @@ impl Wire<'_> {
     }
 
     fn set_cut(&self, is_cut: bool) {
-        self.ends.iter().for_each(|end| self.network.fabric.set_cut(end.clone(), is_cut));
+        self.ends
+            .iter()
+            .for_each(|end| self.network.fabric.set_cut(end.clone(), is_cut));
     }
 
     fn announce(&self, is_up: bool) -> Result<()> {
-        self.ends.iter().try_for_each(|(node, port)| self.network.agent(node).set_port(*port, is_up))
+        self.ends
+            .iter()
+            .try_for_each(|(node, port)| self.network.agent(node).set_port(*port, is_up))
     }
 }

@@ -28,22 +28,35 @@ struct Progress {
 }
 
 impl Traffic {
-    pub(super) fn start(fabric: Arc<Fabric>, node: String, port: u32, packets: Vec<Packet>) -> Result<Self> {
+    pub(super) fn start(
+        fabric: Arc<Fabric>,
+        node: String,
+        port: u32,
+        packets: Vec<Packet>,
+    ) -> Result<Self> {
         let progress = Arc::<Watched<Progress>>::default();
         let shared = progress.clone();
         let sender = std::thread::spawn(move || {
             let mut capture = Capture::default();
             let mut sequence = 0..;
             while !shared.lock().is_stopped {
-                let round = packets.iter().zip(&mut sequence).map(|(packet, n)| packet.clone().sequence(n));
+                let round = packets
+                    .iter()
+                    .zip(&mut sequence)
+                    .map(|(packet, n)| packet.clone().sequence(n));
                 let sent = fabric.send(&node, port, round.collect());
-                capture.extend(sent.inspect_err(|_| shared.update(|progress| progress.is_stopped = true))?);
+                capture.extend(
+                    sent.inspect_err(|_| shared.update(|progress| progress.is_stopped = true))?,
+                );
                 shared.update(|progress| progress.rounds += 1);
                 std::thread::sleep(PAUSE);
             }
             Ok(capture)
         });
-        let traffic = Self { progress, sender: Some(sender) };
+        let traffic = Self {
+            progress,
+            sender: Some(sender),
+        };
         traffic.await_round()?;
         Ok(traffic)
     }
@@ -52,7 +65,9 @@ impl Traffic {
     /// is left for [`Traffic::stop`] to tell.
     pub fn await_round(&self) -> Result<()> {
         let goal = self.progress.lock().rounds + 2;
-        self.progress.wait("a round of traffic", |progress| (progress.is_stopped || progress.rounds >= goal).then_some(()))
+        self.progress.wait("a round of traffic", |progress| {
+            (progress.is_stopped || progress.rounds >= goal).then_some(())
+        })
     }
 
     /// Stops after one more round, and returns all that was sent and seen.

@@ -42,19 +42,31 @@ impl<K: Ord + Debug> Shares<K> {
         self.expect_within(Self::TOLERANCE, weights)
     }
 
-    pub fn expect_within(&self, points: f64, weights: impl IntoIterator<Item = (K, u32)>) -> Result<()> {
+    pub fn expect_within(
+        &self,
+        points: f64,
+        weights: impl IntoIterator<Item = (K, u32)>,
+    ) -> Result<()> {
         ensure!(self.total() > 0, "no packet was seen");
         let mut asked = BTreeMap::<K, f64>::new();
         for (key, weight) in weights.into_iter().filter(|(_, weight)| *weight > 0) {
             *asked.entry(key).or_default() += f64::from(weight);
         }
         for key in self.0.keys() {
-            ensure!(asked.contains_key(key), "{key:?} should carry nothing: {:?}", self.0);
+            ensure!(
+                asked.contains_key(key),
+                "{key:?} should carry nothing: {:?}",
+                self.0
+            );
         }
         let sum: f64 = asked.values().sum();
         for (key, weight) in &asked {
             let (asked, measured) = (100.0 * weight / sum, self.percent(key));
-            ensure!((asked - measured).abs() <= points, "{key:?} carried {measured:.1}% instead of {asked:.1}%: {:?}", self.0);
+            ensure!(
+                (asked - measured).abs() <= points,
+                "{key:?} carried {measured:.1}% instead of {asked:.1}%: {:?}",
+                self.0
+            );
         }
         Ok(())
     }
@@ -101,15 +113,26 @@ pub struct Verdict {
 
 impl Verdict {
     pub fn exactly_once(self) -> Result<()> {
-        ensure!(self.sent > 0 && self.lost + self.doubled + self.strays == 0, "{self}");
+        ensure!(
+            self.sent > 0 && self.lost + self.doubled + self.strays == 0,
+            "{self}"
+        );
         Ok(())
     }
 }
 
 impl fmt::Display for Verdict {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { sent, lost, doubled, strays } = self;
-        write!(out, "{sent} sent, {lost} lost, {doubled} doubled, {strays} stray")
+        let Self {
+            sent,
+            lost,
+            doubled,
+            strays,
+        } = self;
+        write!(
+            out,
+            "{sent} sent, {lost} lost, {doubled} doubled, {strays} stray"
+        )
     }
 }
 
@@ -136,6 +159,14 @@ mod tests {
         for n in [0, 1, 1, 3] {
             ledger.received(&packets[n]);
         }
-        assert_eq!(ledger.verdict(), Verdict { sent: 3, lost: 1, doubled: 1, strays: 1 });
+        assert_eq!(
+            ledger.verdict(),
+            Verdict {
+                sent: 3,
+                lost: 1,
+                doubled: 1,
+                strays: 1
+            }
+        );
     }
 }

@@ -159,7 +159,11 @@ impl Packet {
 
     /// Puts the packet under these labels, top first.
     pub fn under(mut self, labels: impl IntoIterator<Item = u32>) -> Self {
-        let entry = |label| StackEntry { label, tc: 0, ttl: Self::TTL };
+        let entry = |label| StackEntry {
+            label,
+            tc: 0,
+            ttl: Self::TTL,
+        };
         self.stack = labels.into_iter().map(entry).collect();
         self
     }
@@ -236,7 +240,14 @@ impl Packet {
 
 impl IpHeader {
     fn new(source: IpAddr, destination: IpAddr) -> Self {
-        Self { source, destination, ttl: Packet::TTL, dscp: 0, ecn: 0, flow_label: 0 }
+        Self {
+            source,
+            destination,
+            ttl: Packet::TTL,
+            dscp: 0,
+            ecn: 0,
+            flow_label: 0,
+        }
     }
 }
 

@@ -20,9 +20,15 @@ impl Packet {
         let mut body = self.ip.wrap(IpNumber::UDP, &self.datagram()?)?;
         let mut is_v4 = self.ip.destination.is_ipv4();
         for tunnel in self.tunnels.iter().rev() {
-            let inner = if is_v4 { IpNumber::IPV4 } else { IpNumber::IPV6 };
+            let inner = if is_v4 {
+                IpNumber::IPV4
+            } else {
+                IpNumber::IPV6
+            };
             body = match &tunnel.srh {
-                Some(srh) => tunnel.ip.wrap(IpNumber::IPV6_ROUTE_HEADER, &srh.wrap(inner, &body))?,
+                Some(srh) => tunnel
+                    .ip
+                    .wrap(IpNumber::IPV6_ROUTE_HEADER, &srh.wrap(inner, &body))?,
                 None => tunnel.ip.wrap(inner, &body)?,
             };
             is_v4 = tunnel.ip.destination.is_ipv4();
@@ -35,7 +41,10 @@ impl Packet {
             (true, false) => ETHERTYPE_IPV6,
         });
         for (depth, &StackEntry { label, tc, ttl }) in self.stack.iter().enumerate() {
-            ensure!(label < 1 << 20 && tc < 8, "label {label} with TC {tc} does not fit");
+            ensure!(
+                label < 1 << 20 && tc < 8,
+                "label {label} with TC {tc} does not fit"
+            );
             let bottom = u32::from(depth + 1 == self.stack.len());
             frame.put_u32(label << 12 | u32::from(tc) << 9 | bottom << 8 | u32::from(ttl));
         }
@@ -56,7 +65,11 @@ impl Packet {
             ETHERTYPE_IPV6 => false,
             ETHERTYPE_MPLS => loop {
                 let word = rest.try_get_u32()?;
-                stack.push(StackEntry { label: word >> 12, tc: (word >> 9) as u8 & 7, ttl: word as u8 });
+                stack.push(StackEntry {
+                    label: word >> 12,
+                    tc: (word >> 9) as u8 & 7,
+                    ttl: word as u8,
+                });
                 if word & 0x100 != 0 {
                     break rest.first().is_some_and(|byte| byte >> 4 == 4);
                 }
@@ -72,7 +85,11 @@ impl Packet {
                 let (header, after) = Srh::read(rest)?;
                 (srh, next) = (Some(header), after);
             }
-            ensure!(matches!(next, IpNumber::IPV4 | IpNumber::IPV6), "IP protocol {}", next.0);
+            ensure!(
+                matches!(next, IpNumber::IPV4 | IpNumber::IPV6),
+                "IP protocol {}",
+                next.0
+            );
             tunnels.push(Tunnel { ip, srh });
             (ip, next) = IpHeader::read(next == IpNumber::IPV4, rest)?;
         }
@@ -91,7 +108,10 @@ impl Packet {
             sequence: payload.try_get_u32()?,
             padding: payload.len().try_into()?,
         };
-        ensure!(packet.datagram()? == *rest, "wrong UDP length, checksum or padding");
+        ensure!(
+            packet.datagram()? == *rest,
+            "wrong UDP length, checksum or padding"
+        );
         Ok(packet)
     }
 
@@ -112,8 +132,12 @@ impl Packet {
             checksum: 0,
         };
         udp.checksum = match (self.ip.source, self.ip.destination) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => udp.calc_checksum_ipv4_raw(from.octets(), to.octets(), &payload)?,
-            (from, to) => udp.calc_checksum_ipv6_raw(as_v6(from).octets(), as_v6(to).octets(), &payload)?,
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                udp.calc_checksum_ipv4_raw(from.octets(), to.octets(), &payload)?
+            }
+            (from, to) => {
+                udp.calc_checksum_ipv6_raw(as_v6(from).octets(), as_v6(to).octets(), &payload)?
+            }
         };
         Ok([&udp.to_bytes()[..], &payload].concat())
     }
@@ -124,7 +148,8 @@ impl IpHeader {
         let length = payload.len().try_into()?;
         let header = match (self.source, self.destination) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
-                let mut header = Ipv4Header::new(length, self.ttl, next, from.octets(), to.octets())?;
+                let mut header =
+                    Ipv4Header::new(length, self.ttl, next, from.octets(), to.octets())?;
                 header.dscp = self.dscp.try_into()?;
                 header.ecn = self.ecn.try_into()?;
                 header.header_checksum = header.calc_header_checksum();
@@ -152,7 +177,10 @@ impl IpHeader {
         if is_v4 {
             let v4;
             (v4, *rest) = Ipv4Header::from_slice(rest)?;
-            ensure!(v4.header_checksum == v4.calc_header_checksum(), "wrong IPv4 checksum");
+            ensure!(
+                v4.header_checksum == v4.calc_header_checksum(),
+                "wrong IPv4 checksum"
+            );
             (next, length) = (v4.protocol, v4.payload_len()?);
             header = Self {
                 source: v4.source.into(),
@@ -175,7 +203,11 @@ impl IpHeader {
                 flow_label: v6.flow_label.value(),
             };
         }
-        ensure!(usize::from(length) == rest.len(), "IP header announces {length} bytes and {} follow", rest.len());
+        ensure!(
+            usize::from(length) == rest.len(),
+            "IP header announces {length} bytes and {} follow",
+            rest.len()
+        );
         Ok((header, next))
     }
 }
@@ -184,7 +216,16 @@ impl Srh {
     fn wrap(&self, next: IpNumber, payload: &[u8]) -> Vec<u8> {
         let count = self.segments.len() as u8;
         let (length, last_entry) = (count.wrapping_mul(2), count.wrapping_sub(1));
-        let mut bytes = vec![next.0, length, ROUTING_TYPE_SRH, self.segments_left, last_entry, 0, 0, 0];
+        let mut bytes = vec![
+            next.0,
+            length,
+            ROUTING_TYPE_SRH,
+            self.segments_left,
+            last_entry,
+            0,
+            0,
+            0,
+        ];
         bytes.extend(self.segments.iter().flat_map(Ipv6Addr::octets));
         bytes.extend(payload);
         bytes
@@ -193,9 +234,20 @@ impl Srh {
     fn read(rest: &mut &[u8]) -> Result<(Self, IpNumber)> {
         let [next, length, kind, segments_left, last_entry, ..] = rest.try_get_u64()?.to_be_bytes();
         ensure!(kind == ROUTING_TYPE_SRH, "routing type {kind}");
-        ensure!(u16::from(length) == 2 * (u16::from(last_entry) + 1), "SRH of length {length} with last entry {last_entry}");
-        let segments = (0..=last_entry).map(|_| rest.try_get_u128().map(Ipv6Addr::from)).collect::<Result<_, _>>()?;
-        Ok((Self { segments, segments_left }, IpNumber(next)))
+        ensure!(
+            u16::from(length) == 2 * (u16::from(last_entry) + 1),
+            "SRH of length {length} with last entry {last_entry}"
+        );
+        let segments = (0..=last_entry)
+            .map(|_| rest.try_get_u128().map(Ipv6Addr::from))
+            .collect::<Result<_, _>>()?;
+        Ok((
+            Self {
+                segments,
+                segments_left,
+            },
+            IpNumber(next),
+        ))
     }
 }
 
@@ -206,7 +258,11 @@ mod tests {
 
     #[test]
     fn every_encapsulation_reads_back() {
-        let sids = [ip6("2001:db8:1::"), ip6("2001:db8:2::"), ip6("2001:db8:3::")];
+        let sids = [
+            ip6("2001:db8:1::"),
+            ip6("2001:db8:2::"),
+            ip6("2001:db8:3::"),
+        ];
         for destination in ["203.0.113.1", "2001:db8::9"] {
             let plain = Packet::to(ip(destination)).flow(7).sequence(9).dscp(46);
             let labelled = plain.clone().under([16, 1_048_575]).tc(5).ttl(3);
@@ -220,8 +276,14 @@ mod tests {
 
     #[test]
     fn labels_are_laid_out_as_rfc_3032_draws_them() {
-        let packet = Packet::to(ip("203.0.113.1")).under([0x12345, 16]).tc(5).ttl(9);
-        assert_eq!(packet.to_bytes().unwrap()[12..23], [0x88, 0x47, 0x12, 0x34, 0x5a, 9, 0, 1, 0x0b, 9, 0x45]);
+        let packet = Packet::to(ip("203.0.113.1"))
+            .under([0x12345, 16])
+            .tc(5)
+            .ttl(9);
+        assert_eq!(
+            packet.to_bytes().unwrap()[12..23],
+            [0x88, 0x47, 0x12, 0x34, 0x5a, 9, 0, 1, 0x0b, 9, 0x45]
+        );
     }
 
     #[test]

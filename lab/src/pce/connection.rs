@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use bytes::{Buf, BytesMut};
 use p4pcc_pcep::{CloseReason, Event, Session, Verdict};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
 use super::{Observer, Pcc, Shared};
@@ -24,7 +24,11 @@ pub(super) enum Command {
     Disconnect,
 }
 
-pub(super) fn start(stream: impl AsyncRead + AsyncWrite + Send + 'static, peer: SocketAddr, pce: Arc<Shared>) -> Pcc {
+pub(super) fn start(
+    stream: impl AsyncRead + AsyncWrite + Send + 'static,
+    peer: SocketAddr,
+    pce: Arc<Shared>,
+) -> Pcc {
     let options = lock(&pce.options).clone();
     let (sender, commands) = mpsc::unbounded_channel();
     let pcc = Pcc::new(peer, sender, options.keeps_history);
@@ -36,14 +40,19 @@ pub(super) fn start(stream: impl AsyncRead + AsyncWrite + Send + 'static, peer: 
         pcc: pcc.clone(),
         pce,
         observer: options.observer,
-        session: options.open.map(|open| Session::new(open, |_| Verdict::Accept, Instant::now())),
+        session: options
+            .open
+            .map(|open| Session::new(open, |_| Verdict::Accept, Instant::now())),
         output: BytesMut::new(),
         is_reading: true,
         sends_keepalives: true,
         end: None,
     };
     runtime().spawn(async move {
-        let cause = connection.run(stream, commands).await.unwrap_or_else(|error| error.to_string());
+        let cause = connection
+            .run(stream, commands)
+            .await
+            .unwrap_or_else(|error| error.to_string());
         connection.pcc.end(connection.end.take().unwrap_or(cause));
         if let Some(observer) = &connection.observer {
             observer(&connection.pcc, None);
@@ -66,7 +75,11 @@ struct Connection {
 
 impl Connection {
     /// Reads while it writes, since a PCC stops reading when its reports are not read.
-    async fn run(&mut self, stream: impl AsyncRead + AsyncWrite, mut commands: mpsc::UnboundedReceiver<Command>) -> io::Result<String> {
+    async fn run(
+        &mut self,
+        stream: impl AsyncRead + AsyncWrite,
+        mut commands: mpsc::UnboundedReceiver<Command>,
+    ) -> io::Result<String> {
         let (mut reader, mut writer) = tokio::io::split(stream);
         let mut input = vec![0; READ_SIZE];
         let mut is_flushed = true;
@@ -117,7 +130,9 @@ impl Connection {
                 }
             }
             (Command::Close(reason), Some(session)) => session.close(reason),
-            (Command::Close(_) | Command::Disconnect, _) => self.end = Some("closed by the PCE".into()),
+            (Command::Close(_) | Command::Disconnect, _) => {
+                self.end = Some("closed by the PCE".into())
+            }
         }
     }
 
@@ -143,7 +158,9 @@ impl Connection {
     }
 
     fn drain_session(&mut self) {
-        let Some(session) = &mut self.session else { return };
+        let Some(session) = &mut self.session else {
+            return;
+        };
         let output = session.take_output();
         let events = Vec::from_iter(std::iter::from_fn(|| session.poll_event()));
         if !output.is_empty() {
@@ -156,11 +173,16 @@ impl Connection {
             self.end = Some(cause.to_string());
         }
         // The observer is told last, so that what it then asks of the session is up to date.
-        let observed = self.observer.as_ref().map(|observer| (observer, events.clone()));
+        let observed = self
+            .observer
+            .as_ref()
+            .map(|observer| (observer, events.clone()));
         self.pcc.absorb(events);
         self.pce.sessions.update(|_| ());
         if let Some((observer, events)) = observed {
-            events.iter().for_each(|event| observer(&self.pcc, Some(event)));
+            events
+                .iter()
+                .for_each(|event| observer(&self.pcc, Some(event)));
         }
     }
 }

@@ -21,7 +21,10 @@ struct Lsp {
 
 /// The Instance-ID, which is 0 where there is none.
 pub(super) fn instance_of(record: &Record) -> u16 {
-    record.lsp.instance.map_or(0, |instance| instance.instance.get())
+    record
+        .lsp
+        .instance
+        .map_or(0, |instance| instance.instance.get())
 }
 
 impl Lsps {
@@ -33,7 +36,8 @@ impl Lsps {
             self.by_name.insert(name.as_bytes().into(), id);
         }
         // Instance-ID 0 stands for the whole LSP (SR P2MP §4.3.8.1).
-        lsp.reports.retain(|old| instance != 0 && ![0, instance].contains(&instance_of(old)));
+        lsp.reports
+            .retain(|old| instance != 0 && ![0, instance].contains(&instance_of(old)));
         if !report.lsp.remove && !report.lsp.instance.is_some_and(|instance| instance.remove) {
             lsp.reports.push(report);
         }
@@ -46,7 +50,10 @@ impl Lsps {
     }
 
     pub(super) fn named(&self, name: &[u8]) -> &[Arc<Record>] {
-        self.by_name.get(name).and_then(|id| self.by_id.get(id)).map_or(&[], |lsp| &lsp.reports)
+        self.by_name
+            .get(name)
+            .and_then(|id| self.by_id.get(id))
+            .map_or(&[], |lsp| &lsp.reports)
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = &Arc<Record>> {

@@ -62,7 +62,12 @@ pub struct PceOptions {
 impl Default for PceOptions {
     fn default() -> Self {
         let listen = (Ipv4Addr::LOCALHOST, 0).into();
-        Self { listen, open: Some(full_open()), keeps_history: true, observer: None }
+        Self {
+            listen,
+            open: Some(full_open()),
+            keeps_history: true,
+            observer: None,
+        }
     }
 }
 
@@ -78,10 +83,20 @@ pub fn full_open() -> Open {
             srv6: Some(Srv6Capability::default()),
             ..Default::default()
         }),
-        association_types: vec![AssociationType::SrPolicy, AssociationType::BidirectionalSr, AssociationType::P2mpSrPolicy],
-        multipath: Some(MultipathCapability { max_paths: 0, flags: MultipathFlags::all() }),
+        association_types: vec![
+            AssociationType::SrPolicy,
+            AssociationType::BidirectionalSr,
+            AssociationType::P2mpSrPolicy,
+        ],
+        multipath: Some(MultipathCapability {
+            max_paths: 0,
+            flags: MultipathFlags::all(),
+        }),
         sr_policy: Some(SrPolicyFlags::all()),
-        p2mp: Some(P2mpCapability { instances: 2, replications: u16::MAX }),
+        p2mp: Some(P2mpCapability {
+            instances: 2,
+            replications: u16::MAX,
+        }),
         ..Open::default()
     }
 }
@@ -110,26 +125,40 @@ impl Pce {
     pub fn with_open(change: impl FnOnce(&mut Open)) -> Result<Self> {
         let mut open = full_open();
         change(&mut open);
-        Self::start(PceOptions { open: Some(open), ..Default::default() })
+        Self::start(PceOptions {
+            open: Some(open),
+            ..Default::default()
+        })
     }
 
     /// On a free port of this address.
     pub fn on(address: IpAddr) -> Result<Self> {
-        Self::start(PceOptions { listen: (address, 0).into(), ..Default::default() })
+        Self::start(PceOptions {
+            listen: (address, 0).into(),
+            ..Default::default()
+        })
     }
 
     /// One that leaves even the handshake to the caller.
     pub fn manual() -> Result<Self> {
-        Self::start(PceOptions { open: None, ..Default::default() })
+        Self::start(PceOptions {
+            open: None,
+            ..Default::default()
+        })
     }
 
     pub fn start(options: PceOptions) -> Result<Self> {
         let listen = options.listen;
-        let port = (listen.port() == 0).then(|| ReservedPort::on(listen.ip())).transpose();
+        let port = (listen.port() == 0)
+            .then(|| ReservedPort::on(listen.ip()))
+            .transpose();
         let port = port.with_context(|| format!("cannot listen on {listen}"))?;
         let pce = Self {
             address: port.as_ref().map_or(listen, ReservedPort::address),
-            shared: Arc::new(Shared { options: Mutex::new(options), sessions: Watched::default() }),
+            shared: Arc::new(Shared {
+                options: Mutex::new(options),
+                sessions: Watched::default(),
+            }),
             listener: Mutex::default(),
             _port: port,
         };
@@ -164,21 +193,34 @@ impl Pce {
     }
 
     /// Runs a session over a connection accepted elsewhere, such as one that speaks TLS.
-    pub fn adopt(&self, stream: impl AsyncRead + AsyncWrite + Send + 'static, peer: SocketAddr) -> Pcc {
+    pub fn adopt(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Send + 'static,
+        peer: SocketAddr,
+    ) -> Pcc {
         connection::start(stream, peer, self.shared.clone())
     }
 
     /// Waits for a live session from `address` that has finished state synchronisation.
     pub fn pcc(&self, address: IpAddr) -> Result<Pcc> {
-        self.shared.sessions.wait(&format!("a synchronised session from {address}"), |sessions| {
-            let newest = sessions.iter().rfind(|pcc| pcc.peer().ip() == address);
-            newest.filter(|pcc| pcc.is_synchronised() && !pcc.has_ended()).cloned()
-        })
+        self.shared.sessions.wait(
+            &format!("a synchronised session from {address}"),
+            |sessions| {
+                let newest = sessions.iter().rfind(|pcc| pcc.peer().ip() == address);
+                newest
+                    .filter(|pcc| pcc.is_synchronised() && !pcc.has_ended())
+                    .cloned()
+            },
+        )
     }
 
     /// Waits for the `n`th connection, counting from 1, in whatever state it is.
     pub fn connection(&self, n: usize) -> Result<Pcc> {
-        self.shared.sessions.wait(&format!("connection {n}"), |sessions| sessions.get(n.checked_sub(1)?).cloned())
+        self.shared
+            .sessions
+            .wait(&format!("connection {n}"), |sessions| {
+                sessions.get(n.checked_sub(1)?).cloned()
+            })
     }
 
     /// Every connection so far, oldest first.

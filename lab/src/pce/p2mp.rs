@@ -2,7 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use p4pcc_pcep::{Association, CcId, Cci, EndPoints, InstanceId, LeafType, P2mpInstance, PathSetupType, Record, Role, TreeId};
+use p4pcc_pcep::{
+    Association, CcId, Cci, EndPoints, InstanceId, LeafType, P2mpInstance, PathSetupType, Record,
+    Role, TreeId,
+};
 
 use super::policy::{candidate_path, named_record};
 use super::route::{label, numbered};
@@ -31,7 +34,10 @@ impl Segment {
     }
 
     pub fn tree(self, root: IpAddr, tree_id: u32, instance_id: u16) -> Self {
-        Self { instance: instance(root, tree_id, instance_id), ..self }
+        Self {
+            instance: instance(root, tree_id, instance_id),
+            ..self
+        }
     }
 
     /// Sets the A flag.
@@ -49,7 +55,11 @@ impl Segment {
 impl Intent for Segment {
     fn record(&self) -> Record {
         let record = p2mp_record(&self.name, self.instance);
-        Record { cci: Some(self.cci.clone()), paths: numbered(&self.branches), ..record }
+        Record {
+            cci: Some(self.cci.clone()),
+            paths: numbered(&self.branches),
+            ..record
+        }
     }
 }
 
@@ -68,12 +78,22 @@ pub struct TreePath {
 impl TreePath {
     /// Instance 1 of a policy of the same name, whose Tree-ID the root is to assign.
     pub fn new(name: &str, root: IpAddr) -> Self {
-        Self { name: name.into(), policy_name: name.into(), instance: instance(root, 0, 1), preference: None, leaves: Vec::new(), segment: None }
+        Self {
+            name: name.into(),
+            policy_name: name.into(),
+            instance: instance(root, 0, 1),
+            preference: None,
+            leaves: Vec::new(),
+            segment: None,
+        }
     }
 
     /// Another candidate path of the same policy.
     pub fn named(self, name: &str) -> Self {
-        Self { name: name.into(), ..self }
+        Self {
+            name: name.into(),
+            ..self
+        }
     }
 
     pub fn tree_id(mut self, id: u32) -> Self {
@@ -87,7 +107,10 @@ impl TreePath {
     }
 
     pub fn preference(self, preference: u32) -> Self {
-        Self { preference: Some(preference), ..self }
+        Self {
+            preference: Some(preference),
+            ..self
+        }
     }
 
     /// Sets the A flag.
@@ -98,13 +121,20 @@ impl TreePath {
 
     /// Adds an END-POINTS object.
     pub fn leaves(mut self, leaf_type: LeafType, leaves: impl IntoIterator<Item = IpAddr>) -> Self {
-        self.leaves.push(EndPoints::P2mp { leaf_type, source: self.instance.root, leaves: leaves.into_iter().collect() });
+        self.leaves.push(EndPoints::P2mp {
+            leaf_type,
+            source: self.instance.root,
+            leaves: leaves.into_iter().collect(),
+        });
         self
     }
 
     /// Carries the CCI and the branches of the root's replication segment.
     pub fn segment(self, segment: Segment) -> Self {
-        Self { segment: Some(segment), ..self }
+        Self {
+            segment: Some(segment),
+            ..self
+        }
     }
 }
 
@@ -113,7 +143,9 @@ impl Intent for TreePath {
         let mut policy = Association::p2mp_policy(self.instance.root, self.instance.tree);
         policy.policy_name = Some(self.policy_name.as_str().into());
         let mut record = p2mp_record(&self.name, self.instance);
-        record.associations.push(candidate_path(policy, &self.name, self.preference));
+        record
+            .associations
+            .push(candidate_path(policy, &self.name, self.preference));
         record.end_points = self.leaves.clone();
         if let Some(segment) = self.segment.as_ref().map(Segment::record) {
             (record.cci, record.paths) = (segment.cci, segment.paths);
@@ -123,7 +155,13 @@ impl Intent for TreePath {
 }
 
 fn instance(root: IpAddr, tree: u32, instance: u16) -> P2mpInstance {
-    P2mpInstance { root, tree: TreeId(tree), instance: InstanceId(instance), activate: false, remove: false }
+    P2mpInstance {
+        root,
+        tree: TreeId(tree),
+        instance: InstanceId(instance),
+        activate: false,
+        remove: false,
+    }
 }
 
 fn p2mp_record(name: &str, instance: P2mpInstance) -> Record {

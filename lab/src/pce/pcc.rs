@@ -5,7 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use p4pcc_pcep::{CloseReason, ErrorCode, Event, Message, Name, Open, PlspId, Record, Request, SrpId};
+use p4pcc_pcep::{
+    CloseReason, ErrorCode, Event, Message, Name, Open, PlspId, Record, Request, SrpId,
+};
 use tokio::sync::mpsc;
 
 use super::connection::Command;
@@ -76,7 +78,9 @@ impl Pcc {
 
     /// Waits for the connection to close, and says why it did.
     pub fn await_end(&self) -> Result<String> {
-        self.0.state.wait("the session to end", |state| state.end.clone())
+        self.0
+            .state
+            .wait("the session to end", |state| state.end.clone())
     }
 
     /// Sends Close, and waits for the connection to close.
@@ -117,7 +121,11 @@ impl Pcc {
     /// Updates the LSP of the same name, whatever comes of it.
     pub fn try_update(&self, intent: &impl Intent) -> Result<Answer> {
         let record = intent.record();
-        let name = record.lsp.name.as_ref().context("the request has no name")?;
+        let name = record
+            .lsp
+            .name
+            .as_ref()
+            .context("the request has no name")?;
         self.ask(record.update(self.plsp_id(name.as_bytes())?))
     }
 
@@ -131,17 +139,26 @@ impl Pcc {
     /// Sends a PCInitiate or PCUpd, completed as [`Intent`] says, and waits for the answer to its
     /// first request.
     pub fn ask(&self, message: Message) -> Result<Answer> {
-        self.ask_all([message])?.into_iter().next().context("the message has no SRP object")
+        self.ask_all([message])?
+            .into_iter()
+            .next()
+            .context("the message has no SRP object")
     }
 
     /// Sends all the messages at once, and returns the answer to each request in them.
     pub fn ask_all(&self, messages: impl IntoIterator<Item = Message>) -> Result<Vec<Answer>> {
-        self.submit(self.prepare(messages)?).into_iter().map(|id| self.answer(id)).collect()
+        self.submit(self.prepare(messages)?)
+            .into_iter()
+            .map(|id| self.answer(id))
+            .collect()
     }
 
     /// Sends bytes, and waits for the answer to the request in them that has this SRP-ID.
     pub fn ask_bytes(&self, bytes: &[u8], id: u32) -> Result<Answer> {
-        self.submit(Batch { bytes: bytes.into(), ids: vec![SrpId(id)] });
+        self.submit(Batch {
+            bytes: bytes.into(),
+            ids: vec![SrpId(id)],
+        });
         self.answer(SrpId(id))
     }
 
@@ -168,7 +185,11 @@ impl Pcc {
 
     /// Sends a batch without waiting. [`Pcc::answer`] takes each answer.
     pub fn submit(&self, batch: Batch) -> Vec<SrpId> {
-        self.0.state.lock().pending.extend(batch.ids.iter().map(|&id| (id, None)));
+        self.0
+            .state
+            .lock()
+            .pending
+            .extend(batch.ids.iter().map(|&id| (id, None)));
         self.command(Command::Send(batch.bytes));
         batch.ids
     }
@@ -201,7 +222,14 @@ impl Pcc {
 
     /// The last report of each tree instance of an LSP, newest last.
     pub fn instances(&self, name: &str) -> Vec<Record> {
-        self.0.state.lock().lsps.named(name.as_bytes()).iter().map(|report| Record::clone(report)).collect()
+        self.0
+            .state
+            .lock()
+            .lsps
+            .named(name.as_bytes())
+            .iter()
+            .map(|report| Record::clone(report))
+            .collect()
     }
 
     /// The last report of every LSP and tree instance, by PLSP-ID.
@@ -210,8 +238,20 @@ impl Pcc {
     }
 
     pub fn plsp_id(&self, name: impl AsRef<[u8]>) -> Result<PlspId> {
-        let id = self.0.state.lock().lsps.named(name.as_ref()).first().map(|report| report.lsp.plsp_id);
-        id.with_context(|| format!("no LSP named {} has been reported", Name::from(name.as_ref())))
+        let id = self
+            .0
+            .state
+            .lock()
+            .lsps
+            .named(name.as_ref())
+            .first()
+            .map(|report| report.lsp.plsp_id);
+        id.with_context(|| {
+            format!(
+                "no LSP named {} has been reported",
+                Name::from(name.as_ref())
+            )
+        })
     }
 
     pub fn name(&self, id: PlspId) -> Option<Name> {
@@ -220,12 +260,23 @@ impl Pcc {
 
     /// Waits until the last report of an LSP, or of one of its instances, is as wanted.
     pub fn await_lsp(&self, name: &str, wanted: impl Fn(&Record) -> bool) -> Result<Record> {
-        let found = self.wait("the report", |state| state.lsps.named(name.as_bytes()).iter().rfind(|report| wanted(report)).cloned());
-        found.map(Arc::unwrap_or_clone).with_context(|| format!("{name} is {:?}", self.instances(name)))
+        let found = self.wait("the report", |state| {
+            state
+                .lsps
+                .named(name.as_bytes())
+                .iter()
+                .rfind(|report| wanted(report))
+                .cloned()
+        });
+        found
+            .map(Arc::unwrap_or_clone)
+            .with_context(|| format!("{name} is {:?}", self.instances(name)))
     }
 
     pub fn await_gone(&self, name: &str) -> Result<()> {
-        self.wait(&format!("{name} to be removed"), |state| state.lsps.named(name.as_bytes()).is_empty().then_some(()))
+        self.wait(&format!("{name} to be removed"), |state| {
+            state.lsps.named(name.as_bytes()).is_empty().then_some(())
+        })
     }
 }
 
@@ -243,15 +294,20 @@ impl Pcc {
     /// Every message, Open, Keepalive and Close included.
     pub fn messages(&self) -> Vec<Message> {
         let (state, mut offset) = (self.0.state.lock(), 0);
-        std::iter::from_fn(|| state.transcript.next(&mut offset)).flatten().collect()
+        std::iter::from_fn(|| state.transcript.next(&mut offset))
+            .flatten()
+            .collect()
     }
 
     /// Every report, the end of synchronisation included.
     pub fn reports(&self) -> Vec<Record> {
-        let reports = self.messages().into_iter().filter_map(|message| match message {
-            Message::Report(reports) => Some(reports),
-            _ => None,
-        });
+        let reports = self
+            .messages()
+            .into_iter()
+            .filter_map(|message| match message {
+                Message::Report(reports) => Some(reports),
+                _ => None,
+            });
         reports.flatten().collect()
     }
 
@@ -262,12 +318,17 @@ impl Pcc {
     /// Offers `pick` each message from the start of the session on, until it yields something.
     pub fn await_message<T>(&self, mut pick: impl FnMut(&Message) -> Option<T>) -> Result<T> {
         let mut offset = 0;
-        self.wait("a message", |state| std::iter::from_fn(|| state.transcript.next(&mut offset)).flatten().find_map(|message| pick(&message)))
+        self.wait("a message", |state| {
+            std::iter::from_fn(|| state.transcript.next(&mut offset))
+                .flatten()
+                .find_map(|message| pick(&message))
+        })
     }
 
     /// Waits until the session has seen this error.
     pub fn await_error(&self, code: ErrorCode) -> Result<()> {
-        let found = self.await_message(|message| error_codes(message).contains(&code).then_some(()));
+        let found =
+            self.await_message(|message| error_codes(message).contains(&code).then_some(()));
         found.with_context(|| format!("no error {code} among {:?}", self.errors()))
     }
 
@@ -284,19 +345,35 @@ impl Pcc {
 }
 
 impl Pcc {
-    pub(super) fn new(peer: SocketAddr, commands: mpsc::UnboundedSender<Command>, keeps_history: bool) -> Self {
-        let state = Watched::new(State { router_ids: vec![peer.ip()], ..State::default() });
-        Self(Arc::new(Inner { peer, commands, keeps_history, state }))
+    pub(super) fn new(
+        peer: SocketAddr,
+        commands: mpsc::UnboundedSender<Command>,
+        keeps_history: bool,
+    ) -> Self {
+        let state = Watched::new(State {
+            router_ids: vec![peer.ip()],
+            ..State::default()
+        });
+        Self(Arc::new(Inner {
+            peer,
+            commands,
+            keeps_history,
+            state,
+        }))
     }
 
     pub(super) fn record(&self, direction: TcpDirection, bytes: &[u8]) {
         if self.0.keeps_history {
-            self.0.state.update(|state| state.transcript.record(direction, bytes));
+            self.0
+                .state
+                .update(|state| state.transcript.record(direction, bytes));
         }
     }
 
     pub(super) fn absorb(&self, events: Vec<Event>) {
-        self.0.state.update(|state| events.into_iter().for_each(|event| state.absorb(event)));
+        self.0
+            .state
+            .update(|state| events.into_iter().for_each(|event| state.absorb(event)));
     }
 
     pub(super) fn end(&self, cause: String) {
@@ -311,8 +388,14 @@ impl Pcc {
     /// Gives up as soon as the session has ended.
     fn wait<T>(&self, what: &str, mut check: impl FnMut(&mut State) -> Option<T>) -> Result<T> {
         self.0.state.wait(what, |state| {
-            let ended = |cause| Err(anyhow!("the session ended while waiting for {what}: {cause}"));
-            check(state).map(Ok).or_else(|| state.end.clone().map(ended))
+            let ended = |cause| {
+                Err(anyhow!(
+                    "the session ended while waiting for {what}: {cause}"
+                ))
+            };
+            check(state)
+                .map(Ok)
+                .or_else(|| state.end.clone().map(ended))
         })?
     }
 }
@@ -334,7 +417,10 @@ impl State {
             }
             Event::Message(Message::Error(errors)) => {
                 for error in errors.into_iter().map(Arc::new) {
-                    error.srps.iter().for_each(|srp| self.settle(srp.id, Answer::Error(error.clone())));
+                    error
+                        .srps
+                        .iter()
+                        .for_each(|srp| self.settle(srp.id, Answer::Error(error.clone())));
                 }
             }
             Event::Message(_) | Event::Down(_) => {}
@@ -350,7 +436,11 @@ impl State {
 
 fn error_codes(message: &Message) -> Vec<ErrorCode> {
     match message {
-        Message::Error(records) => records.iter().flat_map(|record| &record.errors).map(|error| error.code).collect(),
+        Message::Error(records) => records
+            .iter()
+            .flat_map(|record| &record.errors)
+            .map(|error| error.code)
+            .collect(),
         _ => Vec::new(),
     }
 }

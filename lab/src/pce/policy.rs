@@ -3,8 +3,8 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use p4pcc_pcep::{
-    Association, BindingType, BindingValue, CandidatePathId, CiscoInfo, Color, EndPoints, Lsp, Path,
-    PathSetupType, Record, Srp, SrpId, Subobject, VendorInfo,
+    Association, BindingType, BindingValue, CandidatePathId, CiscoInfo, Color, EndPoints, Lsp,
+    Path, PathSetupType, Record, Srp, SrpId, Subobject, VendorInfo,
 };
 
 use super::route::{label, numbered, unspecified};
@@ -42,15 +42,24 @@ impl Policy {
 
     /// Another candidate path of the same policy. The name also decides the discriminator.
     pub fn named(self, name: &str) -> Self {
-        Self { name: name.into(), ..self }
+        Self {
+            name: name.into(),
+            ..self
+        }
     }
 
     pub fn color(self, color: u32) -> Self {
-        Self { color: Some(Color(color)), ..self }
+        Self {
+            color: Some(Color(color)),
+            ..self
+        }
     }
 
     pub fn preference(self, preference: u32) -> Self {
-        Self { preference: Some(preference), ..self }
+        Self {
+            preference: Some(preference),
+            ..self
+        }
     }
 
     pub fn binding_sid(self, sid: u32) -> Self {
@@ -74,36 +83,58 @@ impl Policy {
     /// Adds a path with no MULTIPATH-WEIGHT but its own.
     pub fn route(mut self, route: impl Into<Route>) -> Self {
         let route = route.into();
-        self.is_srv6 |= route.ero.iter().any(|hop| matches!(hop, Subobject::Srv6(_)));
+        self.is_srv6 |= route
+            .ero
+            .iter()
+            .any(|hop| matches!(hop, Subobject::Srv6(_)));
         self.routes.push(route);
         self
     }
 
     /// Sets the path setup type where no segment shows it.
     pub fn srv6(self) -> Self {
-        Self { is_srv6: true, ..self }
+        Self {
+            is_srv6: true,
+            ..self
+        }
     }
 
     /// Leaves out PATH-ATTRIB, as a PCE without multipath does.
     pub fn bare(self) -> Self {
-        Self { is_bare: true, ..self }
+        Self {
+            is_bare: true,
+            ..self
+        }
     }
 
     /// Carries colour, preference and binding SID in Cisco's forms, with no association.
     pub fn cisco(self) -> Self {
-        Self { is_cisco: true, ..self }
+        Self {
+            is_cisco: true,
+            ..self
+        }
     }
 
     fn binding(self, value: BindingValue) -> Self {
-        Self { binding: Some(value), ..self }
+        Self {
+            binding: Some(value),
+            ..self
+        }
     }
 }
 
 impl Intent for Policy {
     fn record(&self) -> Record {
-        let setup = if self.is_srv6 { PathSetupType::Srv6 } else { PathSetupType::Sr };
+        let setup = if self.is_srv6 {
+            PathSetupType::Srv6
+        } else {
+            PathSetupType::Sr
+        };
         let mut record = named_record(&self.name, setup);
-        record.end_points = vec![EndPoints::P2p { source: unspecified(self.endpoint), destination: self.endpoint }];
+        record.end_points = vec![EndPoints::P2p {
+            source: unspecified(self.endpoint),
+            destination: self.endpoint,
+        }];
         record.paths = numbered(&self.routes);
         if self.is_bare {
             record.paths.iter_mut().for_each(|path| path.attrib = None);
@@ -112,17 +143,26 @@ impl Intent for Policy {
             record.paths.push(Path::default());
         }
         match &self.binding {
-            Some(BindingValue::Label(label)) if self.is_cisco => record.lsp.cisco_binding = Some(*label),
+            Some(BindingValue::Label(label)) if self.is_cisco => {
+                record.lsp.cisco_binding = Some(*label)
+            }
             binding => record.lsp.bindings.extend(binding.clone().map(Into::into)),
         }
         match self.color {
             Some(color) if self.is_cisco => {
-                let info = CiscoInfo { color: Some(color), preference: self.preference, ..Default::default() };
+                let info = CiscoInfo {
+                    color: Some(color),
+                    preference: self.preference,
+                    ..Default::default()
+                };
                 record.vendor.push(VendorInfo::Cisco(info));
             }
             Some(color) => {
-                let policy = Association::sr_policy(Ipv4Addr::UNSPECIFIED.into(), color, self.endpoint);
-                record.associations.push(candidate_path(policy, &self.name, self.preference));
+                let policy =
+                    Association::sr_policy(Ipv4Addr::UNSPECIFIED.into(), color, self.endpoint);
+                record
+                    .associations
+                    .push(candidate_path(policy, &self.name, self.preference));
             }
             None => {}
         }
@@ -134,18 +174,32 @@ impl Intent for Policy {
 pub(super) fn named_record(name: &str, setup: PathSetupType) -> Record {
     Record {
         srp: Some(Srp::new(SrpId(0), setup)),
-        lsp: Lsp { name: Some(name.into()), delegate: true, administrative: true, ..Lsp::default() },
+        lsp: Lsp {
+            name: Some(name.into()),
+            delegate: true,
+            administrative: true,
+            ..Lsp::default()
+        },
         ..Record::default()
     }
 }
 
 /// Identifies a candidate path by its name, so that it is the same after a restart of the PCE.
-pub(super) fn candidate_path(policy: Association, name: &str, preference: Option<u32>) -> Association {
+pub(super) fn candidate_path(
+    policy: Association,
+    name: &str,
+    preference: Option<u32>,
+) -> Association {
     let id = CandidatePathId {
         origin: CandidatePathId::ORIGIN_PCEP,
         asn: 0,
         originator: Ipv4Addr::LOCALHOST.into(),
         discriminator: crc32fast::hash(name.as_bytes()),
     };
-    Association { cpath_id: Some(id), cpath_name: Some(name.into()), preference, ..policy }
+    Association {
+        cpath_id: Some(id),
+        cpath_name: Some(name.into()),
+        preference,
+        ..policy
+    }
 }

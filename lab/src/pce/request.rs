@@ -4,7 +4,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use p4pcc_pcep::{EndPoints, ErrorCode, ErrorRecord, Lsp, Message, Operational, PlspId, Record, Srp, SrpId};
+use p4pcc_pcep::{
+    EndPoints, ErrorCode, ErrorRecord, Lsp, Message, Operational, PlspId, Record, Srp, SrpId,
+};
 
 /// Something to ask of a PCC.
 ///
@@ -28,7 +30,9 @@ pub trait Intent {
         Message::Update(vec![self.edit(|record| {
             record.lsp.plsp_id = id;
             // A PCUpd names no ends but the leaves of a tree (RFC 8231 §6.2).
-            record.end_points.retain(|ends| matches!(ends, EndPoints::P2mp { .. }));
+            record
+                .end_points
+                .retain(|ends| matches!(ends, EndPoints::P2mp { .. }));
         })])
     }
 }
@@ -42,8 +46,15 @@ impl Intent for Record {
 /// The PCInitiate that deletes an LSP, or with PLSP-ID 0 all of them (RFC 8281 §5.4).
 pub fn deletion(id: PlspId) -> Message {
     Message::Initiate(vec![Record {
-        srp: Some(Srp { remove: true, ..Srp::default() }),
-        lsp: Lsp { plsp_id: id, delegate: true, ..Lsp::default() },
+        srp: Some(Srp {
+            remove: true,
+            ..Srp::default()
+        }),
+        lsp: Lsp {
+            plsp_id: id,
+            delegate: true,
+            ..Lsp::default()
+        },
         ..Record::default()
     }])
 }
@@ -70,9 +81,14 @@ impl Answer {
     /// Fails unless the LSP is reported UP or ACTIVE.
     pub fn up(self) -> Result<Record> {
         let report = self.report()?;
-        let Lsp { operational, error, .. } = report.lsp;
+        let Lsp {
+            operational, error, ..
+        } = report.lsp;
         let cause = error.map(|code| format!(": {code}")).unwrap_or_default();
-        ensure!(matches!(operational, Operational::Up | Operational::Active), "reported {operational:?}{cause}");
+        ensure!(
+            matches!(operational, Operational::Up | Operational::Active),
+            "reported {operational:?}{cause}"
+        );
         ensure!(error.is_none(), "failed{cause}");
         Ok(report)
     }
@@ -103,7 +119,9 @@ pub(super) fn address_to(record: &mut Record, router_ids: &[IpAddr]) {
     for ends in &mut record.end_points {
         if let EndPoints::P2p { source, .. } = ends
             && source.is_unspecified()
-            && let Some(id) = router_ids.iter().find(|id| id.is_ipv4() == source.is_ipv4())
+            && let Some(id) = router_ids
+                .iter()
+                .find(|id| id.is_ipv4() == source.is_ipv4())
         {
             *source = *id;
         }

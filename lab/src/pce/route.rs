@@ -2,7 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use p4pcc_pcep::{Color, ForwardClass, Label, Nai, OppositePath, Path, PathAttrib, PathId, Subobject};
+use p4pcc_pcep::{
+    Color, ForwardClass, Label, Nai, OppositePath, Path, PathAttrib, PathId, Subobject,
+};
 
 use crate::packet::as_v6;
 
@@ -35,7 +37,10 @@ impl Route {
     pub fn adjacency(local: IpAddr, remote: IpAddr) -> Self {
         Self::nai(match (local, remote) {
             (IpAddr::V4(local), IpAddr::V4(remote)) => Nai::Ipv4Adjacency { local, remote },
-            _ => Nai::Ipv6Adjacency { local: as_v6(local), remote: as_v6(remote) },
+            _ => Nai::Ipv6Adjacency {
+                local: as_v6(local),
+                remote: as_v6(remote),
+            },
         })
     }
 
@@ -56,7 +61,8 @@ impl Route {
     /// # Panics
     /// If one does not fit in 20 bits.
     pub fn labels(mut self, labels: impl IntoIterator<Item = u32>) -> Self {
-        self.ero.extend(labels.into_iter().map(label).map(Subobject::label));
+        self.ero
+            .extend(labels.into_iter().map(label).map(Subobject::label));
         self
     }
 
@@ -81,13 +87,20 @@ impl Route {
     }
 
     pub fn opposite(mut self, ids: impl IntoIterator<Item = u32>) -> Self {
-        let opposite = |id| OppositePath { id: PathId(id), ..Default::default() };
+        let opposite = |id| OppositePath {
+            id: PathId(id),
+            ..Default::default()
+        };
         self.attrib.opposite.extend(ids.into_iter().map(opposite));
         self
     }
 
     pub fn protected_by(mut self, ids: impl IntoIterator<Item = u32>) -> Self {
-        self.attrib.backup.get_or_insert_default().paths.extend(ids.into_iter().map(PathId));
+        self.attrib
+            .backup
+            .get_or_insert_default()
+            .paths
+            .extend(ids.into_iter().map(PathId));
         self
     }
 
@@ -99,7 +112,10 @@ impl Route {
 
 impl From<Vec<Subobject>> for Route {
     fn from(ero: Vec<Subobject>) -> Self {
-        Self { ero, ..Self::default() }
+        Self {
+            ero,
+            ..Self::default()
+        }
     }
 }
 
@@ -126,7 +142,10 @@ where
 
 impl From<Route> for Path {
     fn from(route: Route) -> Self {
-        Self { attrib: Some(route.attrib), ero: route.ero }
+        Self {
+            attrib: Some(route.attrib),
+            ero: route.ero,
+        }
     }
 }
 

@@ -42,9 +42,17 @@ pub enum Change {
 
 impl Tree {
     /// Creates the candidate path, as yet with no segment. The root assigns the Tree-ID.
-    pub fn create(pccs: &BTreeMap<String, Pcc>, topology: &Topology, name: &str, root: &str) -> Result<Self> {
-        let pcc = pccs.get(root).with_context(|| format!("no session with {root}"))?;
-        pcc.ask(TreePath::new(name, topology[root].router_id).initiate())?.report()?;
+    pub fn create(
+        pccs: &BTreeMap<String, Pcc>,
+        topology: &Topology,
+        name: &str,
+        root: &str,
+    ) -> Result<Self> {
+        let pcc = pccs
+            .get(root)
+            .with_context(|| format!("no session with {root}"))?;
+        pcc.ask(TreePath::new(name, topology[root].router_id).initiate())?
+            .report()?;
         Self::existing(pccs, name, root)
     }
 
@@ -52,8 +60,15 @@ impl Tree {
     pub fn existing(pccs: &BTreeMap<String, Pcc>, name: &str, root: &str) -> Result<Self> {
         let report = pccs.get(root).and_then(|pcc| pcc.lsp(name));
         let instance = report.and_then(|report| report.lsp.instance);
-        let instance = instance.with_context(|| format!("{root} has reported no tree named {name}"))?;
-        Ok(Self { pccs: pccs.clone(), name: name.into(), root: root.into(), root_id: instance.root, id: instance.tree })
+        let instance =
+            instance.with_context(|| format!("{root} has reported no tree named {name}"))?;
+        Ok(Self {
+            pccs: pccs.clone(),
+            name: name.into(),
+            root: root.into(),
+            root_id: instance.root,
+            id: instance.tree,
+        })
     }
 
     /// The root's address and the Tree-ID.
@@ -65,25 +80,45 @@ impl Tree {
     pub fn instance(&self) -> u16 {
         let held = self.held_by_root();
         let current = held.iter().rfind(|held| held.activate).or(held.first());
-        current.map(|held| held.instance.get()).filter(|&id| id != 0).unwrap_or_else(|| self.instance_after(0))
+        current
+            .map(|held| held.instance.get())
+            .filter(|&id| id != 0)
+            .unwrap_or_else(|| self.instance_after(0))
     }
 
     /// Makes the tree the shortest-path tree to `leaves`: in place if that moves no node, and
     /// otherwise by make-before-break, where every node can hold two instances (§4.3.5).
     pub fn converge(&self, topology: &Topology, leaves: &[impl AsRef<str>]) -> Result<Change> {
         let plan = topology.tree(&self.root, leaves)?;
-        let holds_two = |node: &String| self.pccs.get(node).and_then(|pcc| pcc.open().ok()?.p2mp).is_some_and(|can| can.instances > 1);
-        if self.is_active(self.instance()) && self.moves_a_node(topology, &plan) && plan.0.keys().all(holds_two) {
+        let holds_two = |node: &String| {
+            self.pccs
+                .get(node)
+                .and_then(|pcc| pcc.open().ok()?.p2mp)
+                .is_some_and(|can| can.instances > 1)
+        };
+        if self.is_active(self.instance())
+            && self.moves_a_node(topology, &plan)
+            && plan.0.keys().all(holds_two)
+        {
             self.switch_over(topology, leaves)?;
             return Ok(Change::SwitchedOver(self.instance()));
         }
         let has_changed = self.program(topology, &plan, self.instance())?;
-        Ok(if has_changed { Change::InPlace(self.instance()) } else { Change::None })
+        Ok(if has_changed {
+            Change::InPlace(self.instance())
+        } else {
+            Change::None
+        })
     }
 
     /// Changes the present instance in place, and activates it.
     pub fn set_leaves(&self, topology: &Topology, leaves: &[impl AsRef<str>]) -> Result<()> {
-        self.program(topology, &topology.tree(&self.root, leaves)?, self.instance()).map(drop)
+        self.program(
+            topology,
+            &topology.tree(&self.root, leaves)?,
+            self.instance(),
+        )
+        .map(drop)
     }
 
     /// Builds a new instance and activates it (§4.3.4). Packets may still be on their way through
@@ -91,13 +126,15 @@ impl Tree {
     pub fn switch_over(&self, topology: &Topology, leaves: &[impl AsRef<str>]) -> Result<()> {
         let plan = topology.tree(&self.root, leaves)?;
         self.sweep()?;
-        self.program(topology, &plan, self.instance_after(self.instance())).map(drop)
+        self.program(topology, &plan, self.instance_after(self.instance()))
+            .map(drop)
     }
 
     /// Removes every instance but the present one.
     pub fn sweep(&self) -> Result<()> {
         let instance = self.instance();
-        self.remove(|_, segment| instance_of(segment) != instance).map(drop)
+        self.remove(|_, segment| instance_of(segment) != instance)
+            .map(drop)
     }
 
     /// Removes the candidate path and all its segments.
@@ -107,39 +144,61 @@ impl Tree {
     }
 
     fn pcc(&self, node: &str) -> Result<&Pcc> {
-        self.pccs.get(node).with_context(|| format!("no session with {node}"))
+        self.pccs
+            .get(node)
+            .with_context(|| format!("no session with {node}"))
     }
 
     fn held_by_root(&self) -> Vec<P2mpInstance> {
-        self.pccs[&self.root].instances(&self.name).iter().filter_map(|report| report.lsp.instance).collect()
+        self.pccs[&self.root]
+            .instances(&self.name)
+            .iter()
+            .filter_map(|report| report.lsp.instance)
+            .collect()
     }
 
     /// The instances of the policy's other candidate paths.
     fn others(&self) -> BTreeSet<u16> {
         let own_id = self.pccs[&self.root].plsp_id(&self.name).ok();
         let reports = self.reports(&self.root).into_iter();
-        reports.filter(|report| Some(report.lsp.plsp_id) != own_id).map(|report| instance_of(&report)).collect()
+        reports
+            .filter(|report| Some(report.lsp.plsp_id) != own_id)
+            .map(|report| instance_of(&report))
+            .collect()
     }
 
     /// Instance-IDs are unique within the policy, and never 0 (§4.2.1).
     fn instance_after(&self, last: u16) -> u16 {
         let taken = self.others();
-        (last..=u16::MAX).skip(1).chain(1..last).find(|id| !taken.contains(id)).unwrap_or(last)
+        (last..=u16::MAX)
+            .skip(1)
+            .chain(1..last)
+            .find(|id| !taken.contains(id))
+            .unwrap_or(last)
     }
 
     fn is_active(&self, instance: u16) -> bool {
-        self.held_by_root().iter().any(|held| held.activate && held.instance.get() == instance)
+        self.held_by_root()
+            .iter()
+            .any(|held| held.activate && held.instance.get() == instance)
     }
 
     /// What a node has reported of this tree.
     fn reports(&self, node: &str) -> Vec<Arc<Record>> {
         let mut reports = self.pccs.get(node).map(Pcc::lsps).unwrap_or_default();
-        reports.retain(|report| report.lsp.instance.is_some_and(|held| (held.root, held.tree) == self.id()));
+        reports.retain(|report| {
+            report
+                .lsp
+                .instance
+                .is_some_and(|held| (held.root, held.tree) == self.id())
+        });
         reports
     }
 
     fn segment(&self, node: &str, instance: u16) -> Option<Arc<Record>> {
-        self.reports(node).into_iter().find(|report| report.cci.is_some() && instance_of(report) == instance)
+        self.reports(node)
+            .into_iter()
+            .find(|report| report.cci.is_some() && instance_of(report) == instance)
     }
 
     /// Whether a node that is in the tree would be reached in another way.
@@ -150,7 +209,13 @@ impl Tree {
             let paths = installed.as_ref().map_or(&[][..], |segment| &segment.paths);
             replication.branches.iter().any(|(next, links)| {
                 let way = branch(topology, links);
-                let is_kept = paths.iter().any(|path| path_id(path) == way.attrib.id && path.ero.split_last().is_some_and(|(_, hops)| hops == way.ero));
+                let is_kept = paths.iter().any(|path| {
+                    path_id(path) == way.attrib.id
+                        && path
+                            .ero
+                            .split_last()
+                            .is_some_and(|(_, hops)| hops == way.ero)
+                });
                 !is_kept && self.segment(next, instance).is_some()
             })
         })
@@ -159,9 +224,15 @@ impl Tree {
     /// Tells whether anything had to be sent.
     fn program(&self, topology: &Topology, plan: &TreePlan, instance: u16) -> Result<bool> {
         for node in plan.0.keys() {
-            ensure!(self.pcc(node)?.open()?.p2mp.is_some(), "{node} does not support SR P2MP");
+            ensure!(
+                self.pcc(node)?.open()?.p2mp.is_some(),
+                "{node} does not support SR P2MP"
+            );
         }
-        let leaves = plan.0.iter().filter(|(_, replication)| replication.delivers);
+        let leaves = plan
+            .0
+            .iter()
+            .filter(|(_, replication)| replication.delivers);
         let leaves = leaves.map(|(node, _)| match &topology[node] {
             node if self.root_id.is_ipv6() && node.router_id.is_ipv4() => node.router_id_v6(),
             node => node.router_id,
@@ -178,12 +249,19 @@ impl Tree {
             };
             labels.insert(node, label);
             let name = format!("{}@{}/{}/{instance}", self.name, self.root, self.id);
-            let mut segment = Segment::new(&name, self.role(node, replication), label).tree(self.root_id, self.id.get(), instance);
+            let mut segment = Segment::new(&name, self.role(node, replication), label).tree(
+                self.root_id,
+                self.id.get(),
+                instance,
+            );
             for (next, links) in &replication.branches {
                 segment = segment.branch(branch(topology, links).labels([labels[next.as_str()]]));
             }
             let wanted = segment.record();
-            if !installed.as_deref().is_some_and(|installed| forwards_alike(installed, &wanted)) {
+            if !installed
+                .as_deref()
+                .is_some_and(|installed| forwards_alike(installed, &wanted))
+            {
                 has_changed = true;
                 let sent = match node == self.root {
                     true => self.write_root(&path, wanted),
@@ -194,16 +272,31 @@ impl Tree {
         }
         if !self.is_active(instance) {
             has_changed = true;
-            let activation = path.edit(|record| record.lsp.instance.iter_mut().for_each(|held| held.activate = true));
-            self.pcc(&self.root)?.update(&activation).context("activation")?;
+            let activation = path.edit(|record| {
+                record
+                    .lsp
+                    .instance
+                    .iter_mut()
+                    .for_each(|held| held.activate = true)
+            });
+            self.pcc(&self.root)?
+                .update(&activation)
+                .context("activation")?;
         }
-        Ok(self.remove(|node, segment| instance_of(segment) == instance && !plan.0.contains_key(node))? || has_changed)
+        Ok(self.remove(|node, segment| {
+            instance_of(segment) == instance && !plan.0.contains_key(node)
+        })? || has_changed)
     }
 
     /// The request for an instance, with the association as the root has it.
     fn candidate_path(&self, instance: u16, leaves: Vec<IpAddr>) -> Result<Record> {
-        let reported = self.pcc(&self.root)?.lsp(&self.name).context("the root has removed the tree")?;
-        let mut path = TreePath::new(&self.name, self.root_id).tree_id(self.id.get()).instance(instance);
+        let reported = self
+            .pcc(&self.root)?
+            .lsp(&self.name)
+            .context("the root has removed the tree")?;
+        let mut path = TreePath::new(&self.name, self.root_id)
+            .tree_id(self.id.get())
+            .instance(instance);
         if !leaves.is_empty() {
             path = path.leaves(LeafType::ReplaceAll, leaves);
         }
@@ -229,15 +322,29 @@ impl Tree {
     }
 
     fn write(&self, node: &str, installed: Option<&Record>, segment: Record) -> Result<()> {
-        let request = installed.map_or_else(|| segment.initiate(), |installed| segment.update(installed.lsp.plsp_id));
+        let request = installed.map_or_else(
+            || segment.initiate(),
+            |installed| segment.update(installed.lsp.plsp_id),
+        );
         self.pcc(node)?.ask(request)?.up().map(drop)
     }
 
     /// As in appendix B, a second instance comes in a PCInitiate with the path's PLSP-ID.
     fn write_root(&self, path: &Record, segment: Record) -> Result<()> {
-        let record = Record { cci: segment.cci, paths: segment.paths, ..path.clone() };
-        let is_held = self.held_by_root().iter().any(|held| [0, instance_of(path)].contains(&held.instance.get()));
-        let request = if is_held { record.update(path.lsp.plsp_id) } else { record.initiate() };
+        let record = Record {
+            cci: segment.cci,
+            paths: segment.paths,
+            ..path.clone()
+        };
+        let is_held = self
+            .held_by_root()
+            .iter()
+            .any(|held| [0, instance_of(path)].contains(&held.instance.get()));
+        let request = if is_held {
+            record.update(path.lsp.plsp_id)
+        } else {
+            record.initiate()
+        };
         self.pcc(&self.root)?.ask(request)?.report().map(drop)
     }
 
@@ -247,13 +354,20 @@ impl Tree {
         let others = self.others();
         for (node, pcc) in &self.pccs {
             for report in self.reports(node) {
-                if report.cci.is_none() || others.contains(&instance_of(&report)) || !is_unwanted(node, &report) {
+                if report.cci.is_none()
+                    || others.contains(&instance_of(&report))
+                    || !is_unwanted(node, &report)
+                {
                     continue;
                 }
                 has_changed = true;
                 let mut request = deletion(report.lsp.plsp_id);
                 if let (Message::Initiate(records), true) = (&mut request, *node == self.root) {
-                    records[0].lsp.instance = report.lsp.instance.map(|held| P2mpInstance { activate: false, remove: true, ..held });
+                    records[0].lsp.instance = report.lsp.instance.map(|held| P2mpInstance {
+                        activate: false,
+                        remove: true,
+                        ..held
+                    });
                 }
                 let answer = pcc.ask(request)?.report();
                 // A root tears the old instance down by itself (§4.3.4), and may have been first.
@@ -270,7 +384,9 @@ impl Tree {
 /// node's number, so it stays the same while other branches come and go.
 fn branch(topology: &Topology, links: &[(LinkEnd, LinkEnd)]) -> Route {
     let ((local, remote), next) = (&links[0], &topology[&links[links.len() - 1].1.node]);
-    Route::adjacency(local.address, remote.address).labels((links.len() > 1).then_some(next.sid)).id(next.number.into())
+    Route::adjacency(local.address, remote.address)
+        .labels((links.len() > 1).then_some(next.sid))
+        .id(next.number.into())
 }
 
 fn path_id(path: &p4pcc_pcep::Path) -> PathId {
@@ -278,12 +394,22 @@ fn path_id(path: &p4pcc_pcep::Path) -> PathId {
 }
 
 fn label_of(segment: &Record) -> Option<u32> {
-    segment.cci.as_ref().map(|cci| Label::from_high_bits(cci.sid).get())
+    segment
+        .cci
+        .as_ref()
+        .map(|cci| Label::from_high_bits(cci.sid).get())
 }
 
 fn free_label(pcc: &Pcc) -> Result<u32> {
-    let used: BTreeSet<_> = pcc.lsps().iter().filter_map(|report| label_of(report)).collect();
-    LABELS.into_iter().find(|label| !used.contains(label)).context("no Replication-SID is free")
+    let used: BTreeSet<_> = pcc
+        .lsps()
+        .iter()
+        .filter_map(|report| label_of(report))
+        .collect();
+    LABELS
+        .into_iter()
+        .find(|label| !used.contains(label))
+        .context("no Replication-SID is free")
 }
 
 fn forwards_alike(a: &Record, b: &Record) -> bool {

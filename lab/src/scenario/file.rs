@@ -79,7 +79,12 @@ struct TreeEntry {
 }
 
 pub(super) fn parse(text: &str, file_name: &str) -> Result<Scenario> {
-    let mut reader = Reader { text, scenario: Scenario::default(), claimed: HashMap::new(), mistakes: Vec::new() };
+    let mut reader = Reader {
+        text,
+        scenario: Scenario::default(),
+        claimed: HashMap::new(),
+        mistakes: Vec::new(),
+    };
     match toml::from_str::<File>(text) {
         Ok(file) => reader.file(file),
         Err(error) => reader.mistake(error.span().unwrap_or_default(), error.message()),
@@ -88,7 +93,10 @@ pub(super) fn parse(text: &str, file_name: &str) -> Result<Scenario> {
         return Ok(reader.scenario);
     }
     reader.mistakes.sort();
-    let lines = reader.mistakes.iter().map(|(line, cause)| format!("{file_name}:{line}: {}", escape(cause)));
+    let lines = reader
+        .mistakes
+        .iter()
+        .map(|(line, cause)| format!("{file_name}:{line}: {}", escape(cause)));
     bail!(Vec::from_iter(lines).join("\n"))
 }
 
@@ -102,7 +110,12 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn line(&self, span: &Range<usize>) -> usize {
-        self.text.bytes().take(span.start).filter(|&byte| byte == b'\n').count() + 1
+        self.text
+            .bytes()
+            .take(span.start)
+            .filter(|&byte| byte == b'\n')
+            .count()
+            + 1
     }
 
     fn mistake(&mut self, span: Range<usize>, cause: impl Display) {
@@ -116,7 +129,10 @@ impl Reader<'_> {
 
     fn claim(&mut self, span: Range<usize>, what: String) -> Option<()> {
         if let Some(first) = self.claimed.get(&what) {
-            return self.refuse(span, format!("{what} is on line {} already", self.line(first)));
+            return self.refuse(
+                span,
+                format!("{what} is on line {} already", self.line(first)),
+            );
         }
         self.claimed.insert(what, span);
         Some(())
@@ -129,8 +145,16 @@ impl Reader<'_> {
         for entry in file.link {
             self.link(entry);
         }
-        self.scenario.policies = file.policy.into_iter().filter_map(|entry| self.policy(entry)).collect();
-        self.scenario.trees = file.tree.into_iter().filter_map(|entry| self.tree(entry)).collect();
+        self.scenario.policies = file
+            .policy
+            .into_iter()
+            .filter_map(|entry| self.policy(entry))
+            .collect();
+        self.scenario.trees = file
+            .tree
+            .into_iter()
+            .filter_map(|entry| self.tree(entry))
+            .collect();
     }
 
     fn name(&mut self, name: &Spanned<String>, scope: &str) -> Option<String> {
@@ -152,7 +176,15 @@ impl Reader<'_> {
 
     fn label(&mut self, span: Range<usize>, label: i64) -> Option<u32> {
         let fitting = LABELS.contains(&label).then_some(label as u32);
-        fitting.or_else(|| self.refuse(span, format!("{label} is not a label, which runs from 0 to {}", LABELS.end())))
+        fitting.or_else(|| {
+            self.refuse(
+                span,
+                format!(
+                    "{label} is not a label, which runs from 0 to {}",
+                    LABELS.end()
+                ),
+            )
+        })
     }
 
     fn node(&mut self, entry: NodeEntry) -> Option<()> {
@@ -160,23 +192,45 @@ impl Reader<'_> {
         if self.scenario.topology.nodes.len() == CAPACITY {
             return self.refuse(entry.name.span(), format!("more than {CAPACITY} nodes"));
         }
-        let sid = entry.sid.as_ref().and_then(|sid| self.label(sid.span(), *sid.get_ref()));
+        let sid = entry
+            .sid
+            .as_ref()
+            .and_then(|sid| self.label(sid.span(), *sid.get_ref()));
         let node = self.scenario.topology.add_node(&name, 1);
-        node.router_id = entry.router_id.as_ref().map_or(node.router_id, |id| *id.get_ref());
+        node.router_id = entry
+            .router_id
+            .as_ref()
+            .map_or(node.router_id, |id| *id.get_ref());
         node.sid = sid.unwrap_or(node.sid);
         node.end_sid = entry.srv6_sid.unwrap_or(node.end_sid);
         node.replicates = entry.replicates.unwrap_or(true);
 
         let (router_id, sid) = (node.router_id, node.sid);
-        self.claim(entry.router_id.map_or(entry.name.span(), |id| id.span()), format!("router id {router_id}"));
-        self.claim(entry.sid.map_or(entry.name.span(), |sid| sid.span()), format!("node SID {sid}"));
+        self.claim(
+            entry.router_id.map_or(entry.name.span(), |id| id.span()),
+            format!("router id {router_id}"),
+        );
+        self.claim(
+            entry.sid.map_or(entry.name.span(), |sid| sid.span()),
+            format!("node SID {sid}"),
+        );
 
         let address = entry.address?;
-        let is_host_name = |text: &str| !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+        let is_host_name = |text: &str| {
+            !text.is_empty()
+                && text
+                    .chars()
+                    .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        };
         let host = match address.get_ref().parse::<IpAddr>() {
             Ok(ip) => ip.to_string(),
             Err(_) if is_host_name(address.get_ref()) => address.get_ref().to_lowercase(),
-            Err(_) => return self.refuse(address.span(), "expected an IP address or a host name, without a port"),
+            Err(_) => {
+                return self.refuse(
+                    address.span(),
+                    "expected an IP address or a host name, without a port",
+                );
+            }
         };
         self.claim(address.span(), format!("address {host}"))?;
         self.scenario.addresses.insert(name, host);
@@ -196,11 +250,19 @@ impl Reader<'_> {
         if self.scenario.topology.links.len() == CAPACITY {
             return self.refuse(span, format!("more than {CAPACITY} links"));
         }
-        let link = self.scenario.topology.add_link(&a, &b, entry.cost.map_or(10, NonZeroU32::get));
+        let link = self
+            .scenario
+            .topology
+            .add_link(&a, &b, entry.cost.map_or(10, NonZeroU32::get));
         let addresses = entry.addresses?;
         match addresses.get_ref()[..] {
-            [a, b] if a != b && a.is_ipv4() == b.is_ipv4() => (link.ends[0].address, link.ends[1].address) = (a, b),
-            _ => self.mistake(addresses.span(), "expected two different addresses of one family"),
+            [a, b] if a != b && a.is_ipv4() == b.is_ipv4() => {
+                (link.ends[0].address, link.ends[1].address) = (a, b)
+            }
+            _ => self.mistake(
+                addresses.span(),
+                "expected two different addresses of one family",
+            ),
         }
         Some(())
     }
@@ -211,12 +273,19 @@ impl Reader<'_> {
         let srv6 = entry.srv6;
         let endpoint = entry.endpoint.get_ref().parse().ok().or_else(|| {
             let node = self.reference(&entry.endpoint)?;
-            Some(if srv6 && node.router_id.is_ipv4() { node.router_id_v6() } else { node.router_id })
+            Some(if srv6 && node.router_id.is_ipv4() {
+                node.router_id_v6()
+            } else {
+                node.router_id
+            })
         });
         let binding_sid = entry.binding_sid.and_then(|sid| {
             let parsed = self.sid(&sid, srv6, false)?;
             let text = sid.get_ref();
-            self.claim(sid.span(), format!("binding SID {text} at {:?}", entry.headend.get_ref()))?;
+            self.claim(
+                sid.span(),
+                format!("binding SID {text} at {:?}", entry.headend.get_ref()),
+            )?;
             Some(parsed)
         });
         if entry.paths.get_ref().is_empty() {
@@ -227,7 +296,11 @@ impl Reader<'_> {
             if path.segments.get_ref().is_empty() {
                 self.mistake(path.segments.span(), "a path needs a segment");
             }
-            let sids = path.segments.get_ref().iter().filter_map(|sid| self.sid(sid, srv6, true));
+            let sids = path
+                .segments
+                .get_ref()
+                .iter()
+                .filter_map(|sid| self.sid(sid, srv6, true));
             paths.push((path.weight.unwrap_or(1), sids.collect()));
         }
         Some(PolicySpec {
@@ -250,9 +323,19 @@ impl Reader<'_> {
             (&Value::Integer(label), _) if !srv6 => self.label(span, label).map(Sid::Label),
             (Value::String(name), _) if may_be_node => {
                 let node = self.known(span, name)?;
-                Some(if srv6 { Sid::Srv6(node.end_sid) } else { Sid::Label(node.sid) })
+                Some(if srv6 {
+                    Sid::Srv6(node.end_sid)
+                } else {
+                    Sid::Label(node.sid)
+                })
             }
-            (other, _) => self.refuse(span, format!("expected {}, found {other}", if srv6 { "an SRv6 SID" } else { "a label" })),
+            (other, _) => self.refuse(
+                span,
+                format!(
+                    "expected {}, found {other}",
+                    if srv6 { "an SRv6 SID" } else { "a label" }
+                ),
+            ),
         }
     }
 
@@ -268,7 +351,9 @@ impl Reader<'_> {
         }
         let mut leaves = Vec::new();
         for leaf in entry.leaves.get_ref() {
-            let Some(node) = self.reference(leaf) else { continue };
+            let Some(node) = self.reference(leaf) else {
+                continue;
+            };
             if leaves.contains(&node.name) {
                 self.mistake(leaf.span(), format!("{:?} is listed twice", node.name));
             }
@@ -278,6 +363,11 @@ impl Reader<'_> {
         if let Err(error) = self.scenario.topology.tree(&root, &leaves) {
             self.mistake(entry.leaves.span(), error);
         }
-        Some(TreeSpec { name: name?, root, leaves, tree_id: entry.tree_id.map(|id| id.get_ref().get()) })
+        Some(TreeSpec {
+            name: name?,
+            root,
+            leaves,
+            tree_id: entry.tree_id.map(|id| id.get_ref().get()),
+        })
     }
 }

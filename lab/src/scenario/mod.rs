@@ -51,7 +51,10 @@ pub struct TreeSpec {
 
 impl PolicySpec {
     pub fn is_srv6(&self) -> bool {
-        self.paths.iter().flat_map(|(_, sids)| sids).any(|sid| sid.label().is_none())
+        self.paths
+            .iter()
+            .flat_map(|(_, sids)| sids)
+            .any(|sid| sid.label().is_none())
     }
 }
 

@@ -43,12 +43,20 @@ struct Stream {
 }
 
 impl Bmv2 {
-    pub(super) fn start(address: SocketAddr, arguments: &[String], log: &Path, sink: Sink) -> Result<Self> {
+    pub(super) fn start(
+        address: SocketAddr,
+        arguments: &[String],
+        log: &Path,
+        sink: Sink,
+    ) -> Result<Self> {
         let dataplane_port = ReservedPort::new()?;
         let mut command = Command::new(PROGRAM);
         command.args(["--no-p4", "--device-id", &DEVICE_ID.to_string(), "--"]);
         command.args(["--grpc-server-addr", &address.to_string()]);
-        command.args(["--dp-grpc-server-addr", &dataplane_port.address().to_string()]);
+        command.args([
+            "--dp-grpc-server-addr",
+            &dataplane_port.address().to_string(),
+        ]);
         command.args(["--cpu-port", &CPU_PORT.to_string()]);
         command.args(["--max-mc-groups", &MULTICAST_GROUPS.to_string()]);
         command.args(["--max-l1-entries", &MULTICAST_NODES.to_string()]);
@@ -60,12 +68,23 @@ impl Bmv2 {
             ended => Ok(ended),
         });
         if let Some(status) = ended.with_context(|| format!("{PROGRAM} does not listen"))? {
-            anyhow::bail!("{PROGRAM} ended with {status}: {}", std::fs::read_to_string(log)?);
+            anyhow::bail!(
+                "{PROGRAM} ended with {status}: {}",
+                std::fs::read_to_string(log)?
+            );
         }
 
         let stream = Arc::<Watched<Stream>>::default();
-        let reader = runtime().spawn(keep_reading(dataplane_port.address(), stream.clone(), sink)).abort_handle();
-        Ok(Self { process, address, stream, reader, _dataplane_port: dataplane_port })
+        let reader = runtime()
+            .spawn(keep_reading(dataplane_port.address(), stream.clone(), sink))
+            .abort_handle();
+        Ok(Self {
+            process,
+            address,
+            stream,
+            reader,
+            _dataplane_port: dataplane_port,
+        })
     }
 
     /// Returns once all that `frames` cause has reached the sink.
@@ -80,13 +99,19 @@ impl Bmv2 {
             stream.markers_out += MARKER_PORTS.len();
             Some(requests)
         })?;
-        for request in frames.into_iter().map(|(port, frame)| request(port, frame)).chain(markers()) {
+        for request in frames
+            .into_iter()
+            .map(|(port, frame)| request(port, frame))
+            .chain(markers())
+        {
             requests.send(request)?;
         }
-        let is_drained = self.stream.wait("BMv2 to pass the markers", |stream| match stream.requests {
-            Some(_) => (stream.markers_out == 0).then_some(true),
-            None => Some(false),
-        })?;
+        let is_drained =
+            self.stream
+                .wait("BMv2 to pass the markers", |stream| match stream.requests {
+                    Some(_) => (stream.markers_out == 0).then_some(true),
+                    None => Some(false),
+                })?;
         self.check_alive()?;
         ensure!(is_drained, "BMv2 closed its ports");
         Ok(())
@@ -107,7 +132,12 @@ impl Drop for Bmv2 {
 }
 
 fn request(port: u32, packet: Vec<u8>) -> PacketStreamRequest {
-    PacketStreamRequest { id: 0, device_id: DEVICE_ID, port, packet }
+    PacketStreamRequest {
+        id: 0,
+        device_id: DEVICE_ID,
+        port,
+        packet,
+    }
 }
 
 /// Packet-outs, which need no table entry. Their header is a 9-bit port and padding.
@@ -131,9 +161,17 @@ async fn read(address: SocketAddr, stream: &Watched<Stream>, sink: &Sink) -> Res
     for marker in markers() {
         requests.send(marker)?;
     }
-    let mut responses = client.packet_stream(UnboundedReceiverStream::new(outgoing)).await?.into_inner();
+    let mut responses = client
+        .packet_stream(UnboundedReceiverStream::new(outgoing))
+        .await?
+        .into_inner();
     let mut next = responses.message().await?;
-    stream.update(|stream| *stream = Stream { requests: Some(requests), markers_out: MARKER_PORTS.len() });
+    stream.update(|stream| {
+        *stream = Stream {
+            requests: Some(requests),
+            markers_out: MARKER_PORTS.len(),
+        }
+    });
     while let Some(response) = next {
         if response.packet == MARKER {
             stream.update(|stream| stream.markers_out = stream.markers_out.saturating_sub(1));

@@ -4,10 +4,13 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result, anyhow, bail};
 use p4runtime_proto::config::P4Info;
+use p4runtime_proto::rpc;
 use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
 use p4runtime_proto::v1::p4_runtime_client::P4RuntimeClient;
-use p4runtime_proto::v1::{self, entity, packet_replication_engine_entry as engine, stream_message_request, stream_message_response, update};
-use p4runtime_proto::rpc;
+use p4runtime_proto::v1::{
+    self, entity, packet_replication_engine_entry as engine, stream_message_request,
+    stream_message_response, update,
+};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::{Channel, Endpoint};
@@ -21,7 +24,10 @@ use crate::wait::{DEADLINE, runtime};
 pub struct Client {
     grpc: P4RuntimeClient<Channel>,
     election_id: Option<v1::Uint128>,
-    stream: Option<(mpsc::UnboundedSender<v1::StreamMessageRequest>, Streaming<v1::StreamMessageResponse>)>,
+    stream: Option<(
+        mpsc::UnboundedSender<v1::StreamMessageRequest>,
+        Streaming<v1::StreamMessageResponse>,
+    )>,
 }
 
 pub(super) fn endpoint(address: SocketAddr) -> Result<Endpoint> {
@@ -38,29 +44,58 @@ impl Client {
     pub fn connect(address: SocketAddr) -> Result<Self> {
         let channel = call(async { Ok(endpoint(address)?.connect().await?) })?;
         let grpc = P4RuntimeClient::new(channel).max_decoding_message_size(usize::MAX);
-        Ok(Self { grpc, election_id: None, stream: None })
+        Ok(Self {
+            grpc,
+            election_id: None,
+            stream: None,
+        })
     }
 
     /// Opens a stream with this election id, and tells whether that made us the primary.
     pub fn arbitrate(&mut self, election_id: u128) -> Result<bool> {
-        self.election_id = Some(v1::Uint128 { high: (election_id >> 64) as u64, low: election_id as u64 });
-        let bid = v1::MasterArbitrationUpdate { device_id: DEVICE_ID, election_id: self.election_id, status: None };
+        self.election_id = Some(v1::Uint128 {
+            high: (election_id >> 64) as u64,
+            low: election_id as u64,
+        });
+        let bid = v1::MasterArbitrationUpdate {
+            device_id: DEVICE_ID,
+            election_id: self.election_id,
+            status: None,
+        };
         let (requests, outgoing) = mpsc::unbounded_channel();
-        requests.send(v1::StreamMessageRequest { update: Some(stream_message_request::Update::Arbitration(bid)) })?;
+        requests.send(v1::StreamMessageRequest {
+            update: Some(stream_message_request::Update::Arbitration(bid)),
+        })?;
         call(async {
-            let mut responses = self.grpc.stream_channel(UnboundedReceiverStream::new(outgoing)).await?.into_inner();
-            let answer = responses.message().await?.and_then(|message| message.update);
+            let mut responses = self
+                .grpc
+                .stream_channel(UnboundedReceiverStream::new(outgoing))
+                .await?
+                .into_inner();
+            let answer = responses
+                .message()
+                .await?
+                .and_then(|message| message.update);
             let Some(stream_message_response::Update::Arbitration(answer)) = answer else {
                 bail!("the switch answered arbitration with {answer:?}");
             };
             self.stream = Some((requests, responses));
-            Ok(answer.status.is_none_or(|status| status.code == Code::Ok as i32))
+            Ok(answer
+                .status
+                .is_none_or(|status| status.code == Code::Ok as i32))
         })
     }
 
     /// One Write that does the same to each entity.
-    pub fn write(&mut self, kind: update::Type, entities: impl IntoIterator<Item = v1::Entity>) -> Result<()> {
-        let update = |entity| v1::Update { r#type: kind.into(), entity: Some(entity) };
+    pub fn write(
+        &mut self,
+        kind: update::Type,
+        entities: impl IntoIterator<Item = v1::Entity>,
+    ) -> Result<()> {
+        let update = |entity| v1::Update {
+            r#type: kind.into(),
+            entity: Some(entity),
+        };
         let request = v1::WriteRequest {
             device_id: DEVICE_ID,
             election_id: self.election_id,
@@ -69,17 +104,30 @@ impl Client {
         };
         call(async {
             let written = self.grpc.write(request).await;
-            written.map(drop).map_err(|status| match rpc::write_outcomes(&status) {
-                Some(outcomes) => anyhow!("updates failed: {outcomes:?}"),
-                None => status.into(),
-            })
+            written
+                .map(drop)
+                .map_err(|status| match rpc::write_outcomes(&status) {
+                    Some(outcomes) => anyhow!("updates failed: {outcomes:?}"),
+                    None => status.into(),
+                })
         })
     }
 
-    pub fn read(&mut self, filters: impl IntoIterator<Item = entity::Entity>) -> Result<Vec<v1::Entity>> {
-        let entities = filters.into_iter().map(|filter| v1::Entity { entity: Some(filter) }).collect();
+    pub fn read(
+        &mut self,
+        filters: impl IntoIterator<Item = entity::Entity>,
+    ) -> Result<Vec<v1::Entity>> {
+        let entities = filters
+            .into_iter()
+            .map(|filter| v1::Entity {
+                entity: Some(filter),
+            })
+            .collect();
         call(async {
-            let request = v1::ReadRequest { device_id: DEVICE_ID, entities };
+            let request = v1::ReadRequest {
+                device_id: DEVICE_ID,
+                entities,
+            };
             let mut responses = self.grpc.read(request).await?.into_inner();
             let mut found = Vec::new();
             while let Some(response) = responses.message().await? {
@@ -92,7 +140,11 @@ impl Client {
     /// Everything that a controller has written.
     pub fn entities(&mut self) -> Result<Entities> {
         let p4info = self.p4info()?;
-        let replication = |kind| entity::Entity::PacketReplicationEngineEntry(v1::PacketReplicationEngineEntry { r#type: Some(kind) });
+        let replication = |kind| {
+            entity::Entity::PacketReplicationEngineEntry(v1::PacketReplicationEngineEntry {
+                r#type: Some(kind),
+            })
+        };
         let found = self.read([
             entity::Entity::TableEntry(Default::default()),
             entity::Entity::ActionProfileMember(Default::default()),
@@ -105,14 +157,29 @@ impl Client {
 
     /// The sum of a table's direct counters.
     pub fn packets_counted(&mut self, table: &str) -> Result<i64> {
-        let mut tables = self.p4info()?.tables.into_iter().filter_map(|table| table.preamble);
-        let table_id = tables.find(|named| named.alias == table).with_context(|| format!("no table {table}"))?.id;
-        let filter = v1::TableEntry { table_id, counter_data: Some(Default::default()), ..Default::default() };
+        let mut tables = self
+            .p4info()?
+            .tables
+            .into_iter()
+            .filter_map(|table| table.preamble);
+        let table_id = tables
+            .find(|named| named.alias == table)
+            .with_context(|| format!("no table {table}"))?
+            .id;
+        let filter = v1::TableEntry {
+            table_id,
+            counter_data: Some(Default::default()),
+            ..Default::default()
+        };
         let packets = |found: v1::Entity| match found.entity? {
             entity::Entity::TableEntry(entry) => Some(entry.counter_data?.packet_count),
             _ => None,
         };
-        Ok(self.read([entity::Entity::TableEntry(filter)])?.into_iter().filter_map(packets).sum())
+        Ok(self
+            .read([entity::Entity::TableEntry(filter)])?
+            .into_iter()
+            .filter_map(packets)
+            .sum())
     }
 
     pub fn p4info(&mut self) -> Result<P4Info> {
@@ -122,7 +189,10 @@ impl Client {
 
     /// The pipeline's cookie; `None` if there is no pipeline.
     pub fn cookie(&mut self) -> Result<Option<u64>> {
-        Ok(self.pipeline(ResponseType::CookieOnly)?.cookie.map(|cookie| cookie.cookie))
+        Ok(self
+            .pipeline(ResponseType::CookieOnly)?
+            .cookie
+            .map(|cookie| cookie.cookie))
     }
 
     /// Pushes p4pcc's pipeline under any cookie, as another release of the agent would.
@@ -137,11 +207,20 @@ impl Client {
                 cookie: Some(v1::forwarding_pipeline_config::Cookie { cookie }),
             }),
         };
-        call(async { Ok(self.grpc.set_forwarding_pipeline_config(request).await.map(drop)?) })
+        call(async {
+            Ok(self
+                .grpc
+                .set_forwarding_pipeline_config(request)
+                .await
+                .map(drop)?)
+        })
     }
 
     fn pipeline(&mut self, parts: ResponseType) -> Result<v1::ForwardingPipelineConfig> {
-        let request = v1::GetForwardingPipelineConfigRequest { device_id: DEVICE_ID, response_type: parts.into() };
+        let request = v1::GetForwardingPipelineConfigRequest {
+            device_id: DEVICE_ID,
+            response_type: parts.into(),
+        };
         call(async {
             match self.grpc.get_forwarding_pipeline_config(request).await {
                 Ok(response) => Ok(response.into_inner().config.unwrap_or_default()),

@@ -30,9 +30,17 @@ impl Embedded {
         });
         let transmit = sink.clone();
         switch.on_transmit(move |port, frame| transmit(port.into(), frame));
-        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()?;
         runtime.spawn(switch.serve(runtime.block_on(TcpListener::bind(address))?));
-        Ok(Self { switch, sink, frozen: None, runtime })
+        Ok(Self {
+            switch,
+            sink,
+            frozen: None,
+            runtime,
+        })
     }
 
     pub(super) fn process(&self, frames: Vec<(u32, Vec<u8>)>) -> Result<()> {
@@ -48,7 +56,8 @@ impl Embedded {
     pub(super) fn freeze(&mut self) -> Result<()> {
         let (hold, released) = mpsc::channel();
         let (confirm, is_frozen) = mpsc::channel();
-        self.runtime.spawn(async move { confirm.send(()).map(|()| released.recv()) });
+        self.runtime
+            .spawn(async move { confirm.send(()).map(|()| released.recv()) });
         self.frozen = Some(hold);
         Ok(is_frozen.recv()?)
     }

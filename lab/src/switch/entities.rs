@@ -7,7 +7,9 @@ use anyhow::{Result, ensure};
 use p4runtime_proto::bytestring;
 use p4runtime_proto::config::P4Info;
 use p4runtime_proto::v1::field_match::FieldMatchType;
-use p4runtime_proto::v1::{self, entity::Entity, packet_replication_engine_entry as engine, replica, table_action};
+use p4runtime_proto::v1::{
+    self, entity::Entity, packet_replication_engine_entry as engine, replica, table_action,
+};
 
 /// Entities by their description: one line each, which starts with the table's name or with
 /// `member`, `group`, `multicast` or `clone`. Padding, order and counters are left out of it.
@@ -18,10 +20,22 @@ impl Entities {
     pub(super) fn new(entities: Vec<v1::Entity>, p4info: &P4Info) -> Self {
         let tables = p4info.tables.iter().map(|table| &table.preamble);
         let actions = p4info.actions.iter().map(|action| &action.preamble);
-        let profiles = p4info.action_profiles.iter().map(|profile| &profile.preamble);
+        let profiles = p4info
+            .action_profiles
+            .iter()
+            .map(|profile| &profile.preamble);
         let preambles = tables.chain(actions).chain(profiles).flatten();
-        let names = Names(preambles.map(|named| (named.id, named.alias.as_str())).collect());
-        Self(entities.into_iter().map(|entity| (names.entity(&entity), entity)).collect())
+        let names = Names(
+            preambles
+                .map(|named| (named.id, named.alias.as_str()))
+                .collect(),
+        );
+        Self(
+            entities
+                .into_iter()
+                .map(|entity| (names.entity(&entity), entity))
+                .collect(),
+        )
     }
 
     pub fn len(&self) -> usize {
@@ -38,7 +52,9 @@ impl Entities {
 
     /// The entities whose description starts with the word `kind`.
     pub fn of(&self, kind: &str) -> Vec<v1::Entity> {
-        let wanted = self.iter().filter(|(line, _)| line.split(' ').next() == Some(kind));
+        let wanted = self
+            .iter()
+            .filter(|(line, _)| line.split(' ').next() == Some(kind));
         wanted.map(|(_, entity)| entity.clone()).collect()
     }
 
@@ -50,7 +66,12 @@ impl Entities {
     }
 
     pub fn expect(&self, expected: &Self) -> Result<()> {
-        ensure!(self == expected, "the switch has in excess:\n{:?}and lacks:\n{:?}", self.minus(expected), expected.minus(self));
+        ensure!(
+            self == expected,
+            "the switch has in excess:\n{:?}and lacks:\n{:?}",
+            self.minus(expected),
+            expected.minus(self)
+        );
         Ok(())
     }
 }
@@ -71,28 +92,62 @@ struct Names<'a>(BTreeMap<u32, &'a str>);
 
 impl Names<'_> {
     fn name(&self, id: u32) -> String {
-        self.0.get(&id).map_or_else(|| id.to_string(), |&name| name.into())
+        self.0
+            .get(&id)
+            .map_or_else(|| id.to_string(), |&name| name.into())
     }
 
     fn entity(&self, entity: &v1::Entity) -> String {
         match &entity.entity {
             Some(Entity::TableEntry(entry)) => {
-                let key = by_id(entry.r#match.iter().map(|field| (field.field_id, key(field))));
-                let action = entry.action.as_ref().and_then(|action| action.r#type.as_ref());
-                let action = action.map(|action| self.table_action(action)).unwrap_or_default();
+                let key = by_id(
+                    entry
+                        .r#match
+                        .iter()
+                        .map(|field| (field.field_id, key(field))),
+                );
+                let action = entry
+                    .action
+                    .as_ref()
+                    .and_then(|action| action.r#type.as_ref());
+                let action = action
+                    .map(|action| self.table_action(action))
+                    .unwrap_or_default();
                 format!("{} [{key}] {action}", self.name(entry.table_id))
             }
             Some(Entity::ActionProfileMember(member)) => {
-                let (profile, action) = (self.name(member.action_profile_id), self.action(member.action.as_ref()));
+                let (profile, action) = (
+                    self.name(member.action_profile_id),
+                    self.action(member.action.as_ref()),
+                );
                 format!("member {profile} {} {action}", member.member_id)
             }
             Some(Entity::ActionProfileGroup(group)) => {
-                let members = weighted(group.members.iter().map(|member| (member.member_id.to_string(), member.weight)));
-                format!("group {} {} {members}", self.name(group.action_profile_id), group.group_id)
+                let members = weighted(
+                    group
+                        .members
+                        .iter()
+                        .map(|member| (member.member_id.to_string(), member.weight)),
+                );
+                format!(
+                    "group {} {} {members}",
+                    self.name(group.action_profile_id),
+                    group.group_id
+                )
             }
-            Some(Entity::PacketReplicationEngineEntry(v1::PacketReplicationEngineEntry { r#type: Some(entry) })) => match entry {
-                engine::Type::MulticastGroupEntry(group) => format!("multicast {} {}", group.multicast_group_id, replicas(&group.replicas)),
-                engine::Type::CloneSessionEntry(session) => format!("clone {} {}", session.session_id, replicas(&session.replicas)),
+            Some(Entity::PacketReplicationEngineEntry(v1::PacketReplicationEngineEntry {
+                r#type: Some(entry),
+            })) => match entry {
+                engine::Type::MulticastGroupEntry(group) => format!(
+                    "multicast {} {}",
+                    group.multicast_group_id,
+                    replicas(&group.replicas)
+                ),
+                engine::Type::CloneSessionEntry(session) => format!(
+                    "clone {} {}",
+                    session.session_id,
+                    replicas(&session.replicas)
+                ),
             },
             other => format!("{other:?}"),
         }
@@ -112,7 +167,10 @@ impl Names<'_> {
 
     fn action(&self, action: Option<&v1::Action>) -> String {
         action.map_or_else(String::new, |action| {
-            let params = action.params.iter().map(|param| (param.param_id, value(&param.value)));
+            let params = action
+                .params
+                .iter()
+                .map(|param| (param.param_id, value(&param.value)));
             format!("{}({})", self.name(action.action_id), by_id(params))
         })
     }
@@ -144,7 +202,9 @@ fn weighted(choices: impl Iterator<Item = (String, i32)>) -> String {
     for (choice, weight) in choices {
         *weights.entry(choice).or_default() += weight;
     }
-    let choices = weights.iter().map(|(choice, weight)| format!("{choice}*{weight}"));
+    let choices = weights
+        .iter()
+        .map(|(choice, weight)| format!("{choice}*{weight}"));
     format!("{{{}}}", Vec::from_iter(choices).join(", "))
 }
 

@@ -61,7 +61,10 @@ pub fn from_env<T: ValueEnum + Default>(variable: &str) -> Result<T> {
     T::from_str(&value.to_string_lossy(), false).map_err(|_| {
         let choices = T::value_variants().iter().filter_map(T::to_possible_value);
         let names: Vec<_> = choices.map(|choice| choice.get_name().to_owned()).collect();
-        anyhow!("{variable} is {value:?}; expected one of {}", names.join(", "))
+        anyhow!(
+            "{variable} is {value:?}; expected one of {}",
+            names.join(", ")
+        )
     })
 }
 
@@ -101,7 +104,13 @@ enum Device {
 impl Switch {
     /// A switch that is not started yet. BMv2 will write to `log`.
     pub fn new(options: SwitchOptions, log: PathBuf, sink: Sink) -> Result<Self> {
-        Ok(Self { options, port: ReservedPort::new()?, log, sink, running: Mutex::default() })
+        Ok(Self {
+            options,
+            port: ReservedPort::new()?,
+            log,
+            sink,
+            running: Mutex::default(),
+        })
     }
 
     pub fn kind(&self) -> SwitchKind {
@@ -119,10 +128,20 @@ impl Switch {
         *running = None;
         let (address, sink) = (self.address(), self.sink.clone());
         let device = match self.options.kind {
-            SwitchKind::Embedded => Device::Embedded(Embedded::start(address, &self.options, sink)?),
-            SwitchKind::Bmv2 => Device::Bmv2(Bmv2::start(address, &self.options.bmv2_arguments, &self.log, sink)?),
+            SwitchKind::Embedded => {
+                Device::Embedded(Embedded::start(address, &self.options, sink)?)
+            }
+            SwitchKind::Bmv2 => Device::Bmv2(Bmv2::start(
+                address,
+                &self.options.bmv2_arguments,
+                &self.log,
+                sink,
+            )?),
         };
-        *running = Some(Running { device, is_hung: false });
+        *running = Some(Running {
+            device,
+            is_hung: false,
+        });
         Ok(())
     }
 
@@ -142,7 +161,10 @@ impl Switch {
 
     /// Fails if the switch has died.
     pub fn check_alive(&self) -> Result<()> {
-        match lock(&self.running).as_mut().map(|running| &mut running.device) {
+        match lock(&self.running)
+            .as_mut()
+            .map(|running| &mut running.device)
+        {
             Some(Device::Bmv2(bmv2)) => bmv2.check_alive(),
             Some(Device::Embedded(_)) => Ok(()),
             None => bail!("the switch is stopped"),
@@ -179,7 +201,11 @@ impl Switch {
     /// Hands (port, frame) pairs to the switch, and returns once all they cause is in the sink.
     /// BMv2 drops what exceeds 64 frames queued for one port.
     pub fn process(&self, frames: Vec<(u32, Vec<u8>)>) -> Result<()> {
-        match lock(&self.running).as_mut().filter(|running| !running.is_hung).map(|running| &mut running.device) {
+        match lock(&self.running)
+            .as_mut()
+            .filter(|running| !running.is_hung)
+            .map(|running| &mut running.device)
+        {
             Some(Device::Embedded(embedded)) => embedded.process(frames),
             Some(Device::Bmv2(bmv2)) => bmv2.process(frames),
             None => Ok(()),

@@ -124,7 +124,10 @@ impl Topology {
 
     /// Sets the cost of every link between two nodes.
     pub fn cost(mut self, a: &str, b: &str, cost: u32) -> Self {
-        self.links.iter_mut().filter(|link| link.joins(a, b)).for_each(|link| link.cost = cost);
+        self.links
+            .iter_mut()
+            .filter(|link| link.joins(a, b))
+            .for_each(|link| link.cost = cost);
         self
     }
 
@@ -136,7 +139,10 @@ impl Topology {
 
     /// Marks a node as one that forwards unicast only.
     pub fn not_replicating(mut self, name: &str) -> Self {
-        self.nodes.iter_mut().filter(|node| node.name == name).for_each(|node| node.replicates = false);
+        self.nodes
+            .iter_mut()
+            .filter(|node| node.name == name)
+            .for_each(|node| node.replicates = false);
         self
     }
 
@@ -146,15 +152,24 @@ impl Topology {
 
     /// The node that has this router id.
     pub fn owner(&self, address: IpAddr) -> Option<&Node> {
-        self.nodes.iter().find(|node| node.router_id == address || node.router_id_v6() == address)
+        self.nodes
+            .iter()
+            .find(|node| node.router_id == address || node.router_id_v6() == address)
     }
 
     pub fn adjacencies<'a>(&'a self, node: &str) -> impl Iterator<Item = Adjacency<'a>> {
         let both_ways = |link: &'a Link| {
             let [a, b] = &link.ends;
-            [(a, b), (b, a)].map(|(local, remote)| Adjacency { local, remote, cost: link.cost })
+            [(a, b), (b, a)].map(|(local, remote)| Adjacency {
+                local,
+                remote,
+                cost: link.cost,
+            })
         };
-        self.links.iter().flat_map(both_ways).filter(move |link| link.local.node == node)
+        self.links
+            .iter()
+            .flat_map(both_ways)
+            .filter(move |link| link.local.node == node)
     }
 
     /// The first link from one node to another.
@@ -169,7 +184,10 @@ impl Topology {
 
     /// The node SIDs of the nodes named in `"b c d"`.
     pub fn sids(&self, names: &str) -> Vec<u32> {
-        names.split_whitespace().map(|name| self[name].sid).collect()
+        names
+            .split_whitespace()
+            .map(|name| self[name].sid)
+            .collect()
     }
 }
 
@@ -178,7 +196,8 @@ impl Index<&str> for Topology {
 
     #[track_caller]
     fn index(&self, name: &str) -> &Node {
-        self.get(name).unwrap_or_else(|| panic!("no node named {name}"))
+        self.get(name)
+            .unwrap_or_else(|| panic!("no node named {name}"))
     }
 }
 
@@ -254,5 +273,14 @@ impl Node {
 }
 
 fn locator_sid(node: u8, function: u16) -> Ipv6Addr {
-    Ipv6Addr::new(0x2001, 0xdb8, 0x1000 + u16::from(node), function, 0, 0, 0, 0)
+    Ipv6Addr::new(
+        0x2001,
+        0xdb8,
+        0x1000 + u16::from(node),
+        function,
+        0,
+        0,
+        0,
+        0,
+    )
 }

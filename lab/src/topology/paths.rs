@@ -14,7 +14,9 @@ pub(super) struct Distances<'a> {
 impl<'a> Distances<'a> {
     pub(super) fn new(topology: &'a Topology, origin: &str) -> Self {
         let mut of = BTreeMap::new();
-        let origin = topology.get(origin).map(|node| Reverse((0, node.name.as_str())));
+        let origin = topology
+            .get(origin)
+            .map(|node| Reverse((0, node.name.as_str())));
         let mut frontier = BinaryHeap::from_iter(origin);
         while let Some(Reverse((distance, node))) = frontier.pop() {
             if of.contains_key(node) {
@@ -22,7 +24,10 @@ impl<'a> Distances<'a> {
             }
             of.insert(node, distance);
             for link in topology.adjacencies(node) {
-                frontier.push(Reverse((distance + u64::from(link.cost), &link.remote.node)));
+                frontier.push(Reverse((
+                    distance + u64::from(link.cost),
+                    &link.remote.node,
+                )));
             }
         }
         Self { topology, of }
@@ -37,7 +42,10 @@ impl<'a> Distances<'a> {
             let there = self.of[link.remote.node.as_str()];
             there < here && there + u64::from(link.cost) == here
         };
-        self.topology.adjacencies(node).filter(leads_closer).collect()
+        self.topology
+            .adjacencies(node)
+            .filter(leads_closer)
+            .collect()
     }
 }
 
@@ -64,7 +72,12 @@ impl Topology {
             // Parallel links lead to the same node, and so to the same path.
             nodes.sort_unstable();
             nodes.dedup();
-            partial.extend(nodes.into_iter().rev().map(|node| [&path[..], &[node]].concat()));
+            partial.extend(
+                nodes
+                    .into_iter()
+                    .rev()
+                    .map(|node| [&path[..], &[node]].concat()),
+            );
         }
         paths
     }
@@ -77,9 +90,13 @@ mod tests {
     #[test]
     fn equal_costs_give_several_paths() {
         let topology = Topology::of("a-b a-b a-c b-d c-d a-d x-y").cost("a", "d", 21);
-        let ports = |to| Vec::from_iter(topology.next_hops("a", to).iter().map(|hop| hop.local.port));
+        let ports =
+            |to| Vec::from_iter(topology.next_hops("a", to).iter().map(|hop| hop.local.port));
         assert_eq!(ports("d"), [2, 3, 4]);
-        assert_eq!(topology.shortest_paths("a", "d", 8), [["b", "d"], ["c", "d"]]);
+        assert_eq!(
+            topology.shortest_paths("a", "d", 8),
+            [["b", "d"], ["c", "d"]]
+        );
         assert_eq!(topology.shortest_paths("a", "d", 1), [["b", "d"]]);
         assert!(ports("x").is_empty() && topology.shortest_paths("a", "x", 8).is_empty());
     }

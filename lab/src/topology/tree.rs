@@ -25,7 +25,11 @@ pub struct Replication {
 impl TreePlan {
     /// The segments, each after all those downstream of it.
     pub fn leaves_first(&self) -> Vec<(&str, &Replication)> {
-        let mut order: Vec<_> = self.0.iter().map(|(node, plan)| (node.as_str(), plan)).collect();
+        let mut order: Vec<_> = self
+            .0
+            .iter()
+            .map(|(node, plan)| (node.as_str(), plan))
+            .collect();
         order.sort_by_key(|(_, plan)| std::cmp::Reverse(plan.depth));
         order
     }
@@ -36,8 +40,13 @@ impl Topology {
     /// adding or removing a leaf never moves another.
     pub fn tree(&self, root: &str, leaves: &[impl AsRef<str>]) -> Result<TreePlan> {
         for name in leaves.iter().map(AsRef::as_ref).chain([root]) {
-            let node = self.get(name).with_context(|| format!("no node named {name:?}"))?;
-            ensure!(node.replicates, "{name:?} does not replicate, so it cannot be a root or a leaf");
+            let node = self
+                .get(name)
+                .with_context(|| format!("no node named {name:?}"))?;
+            ensure!(
+                node.replicates,
+                "{name:?} does not replicate, so it cannot be a root or a leaf"
+            );
         }
         let distances = Distances::new(self, root);
         let mut plan = BTreeMap::from([(root.to_owned(), Replication::default())]);
@@ -57,7 +66,9 @@ impl Topology {
                 links.push((hop.remote.clone(), hop.local.clone()));
                 if self[next].replicates {
                     let upstream = plan.entry(at.into()).or_default();
-                    upstream.branches.insert(next.into(), std::mem::take(&mut links));
+                    upstream
+                        .branches
+                        .insert(next.into(), std::mem::take(&mut links));
                     plan.entry(next.into()).or_default().depth = depth;
                     at = next;
                 }

@@ -1,0 +1,107 @@
+//! The `p4pcc-lab` commands, run as a user runs them.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use p4pcc_lab::eventually;
+use p4pcc_lab::network::{AgentProgram, Builder, HEADEND};
+use p4pcc_lab::packet::{Packet, ip};
+use p4pcc_lab::process::{Process, ReservedPort};
+
+const LAB: &str = env!("CARGO_BIN_EXE_p4pcc-lab");
+const SCENARIO: &str = include_str!("../scenarios/headend.toml");
+
+#[test]
+fn the_demo_finds_everything_as_asked() -> Result<()> {
+    let output = Command::new(LAB).arg("demo").output()?;
+
+    let (text, complaint) = (
+        String::from_utf8(output.stdout)?,
+        String::from_utf8(output.stderr)?,
+    );
+    assert!(output.status.success(), "{text}{complaint}");
+    assert_eq!(
+        (text.matches('✓').count(), text.matches('✗').count()),
+        (7, 0),
+        "{text}"
+    );
+    Ok(())
+}
+
+#[test]
+fn the_demo_fails_if_bmv2_is_asked_for_and_missing() -> Result<()> {
+    let empty = tempfile::tempdir()?;
+    let output = Command::new(LAB)
+        .args(["demo", "--switch", "bmv2"])
+        .env("PATH", empty.path())
+        .output()?;
+
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8(output.stderr)?.contains("cannot run simple_switch_grpc"));
+    Ok(())
+}
+
+#[test]
+fn the_pce_follows_its_file_and_outlasts_its_pcc() -> Result<()> {
+    let port = ReservedPort::new()?;
+    let address = port.address().to_string();
+    let keys = format!("address = '{address}'\nsource-address = '127.0.0.1'");
+    let net = Builder::headend(AgentProgram::in_lab(LAB))
+        .pce_keys(&keys)
+        .print_logs()
+        .launch()?;
+    let (file, log) = (
+        net.directory().join("scenario.toml"),
+        net.directory().join("pce.log"),
+    );
+    let await_lines = |count: usize, text: &str| {
+        eventually(|| {
+            let printed = fs::read_to_string(&log)?;
+            printed
+                .matches(text)
+                .nth(count - 1)
+                .map(drop)
+                .with_context(|| format!("no {text:?} in:\n{printed}"))
+        })
+    };
+    let expect_weights = |weights: [u32; 3]| {
+        let out = net.send(HEADEND, 1, Packet::to(ip("203.0.113.7")).flows(4000))?;
+        out.ports(HEADEND).expect((2..).zip(weights))
+    };
+
+    fs::write(&file, SCENARIO)?;
+    net.await_ready(HEADEND)?;
+    let mut pce = Process::spawn(
+        Command::new(LAB)
+            .args(["pce", "--listen", &address])
+            .arg(&file),
+        &log,
+    )?;
+    await_lines(
+        1,
+        "headend: gold is ACTIVE, binding SID 100100: 1 × [16002 16009], 2 × [16003 16009], 5 × [16004 16009]",
+    )?;
+    expect_weights([1, 2, 5])?;
+
+    fs::write(&file, SCENARIO.replace("weight = 5", "wait = 5"))?;
+    pce.hang_up()?;
+    await_lines(1, "scenario.toml:17: unknown field `wait`")?;
+
+    fs::write(&file, SCENARIO.replace("weight = 5", "weight = 1"))?;
+    pce.hang_up()?;
+    await_lines(1, "1 × [16004 16009]")?;
+    expect_weights([1, 2, 1])?;
+
+    // An agent that has lost its state is given the policy again.
+    let agent = net.agent(HEADEND);
+    agent.kill();
+    fs::remove_dir_all(agent.state_dir())?;
+    net.switch(HEADEND).boot()?;
+    agent.start()?;
+    await_lines(2, "headend: synchronised")?;
+    eventually(|| expect_weights([1, 2, 1]))?;
+
+    assert!(pce.terminate()?.success());
+    Ok(())
+}
