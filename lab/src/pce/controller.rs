@@ -376,11 +376,8 @@ fn tree(scenario: &Scenario, pccs: &Pccs, spec: &TreeSpec) -> Result<(Tree, Chan
     );
     if let Some(report) = root.lsp(&spec.name) {
         take_over(root, &report)?;
-        if !report
-            .lsp
-            .instance
-            .is_some_and(|held| spec.tree_id.is_none_or(|id| id == held.tree.get()))
-        {
+        let held_id = report.lsp.instance.map(|held| held.tree.get());
+        if held_id.is_none() || spec.tree_id.is_some_and(|id| Some(id) != held_id) {
             root.delete(&spec.name)?;
         }
     }
