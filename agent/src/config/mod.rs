@@ -10,6 +10,8 @@ mod peers;
 mod policy;
 mod reader;
 mod scalar;
+#[cfg(test)]
+mod tests;
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};

@@ -38,6 +38,7 @@ pub enum PipelineMode {
 /// What a P4Runtime server accepts: the target's values, with the file's overrides applied.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Profile {
+    /// Always members with sticky balancing.
     pub groups: GroupStyle,
     /// Without weights, a member is repeated instead.
     pub weights: bool,
@@ -54,6 +55,12 @@ pub struct Profile {
     /// The sum of the weights in all groups. `None` leaves it to the P4Info.
     pub total_weight: Option<u32>,
     pub batch_size: usize,
+}
+
+impl Profile {
+    pub fn is_one_shot(&self) -> bool {
+        self.groups == GroupStyle::OneShot
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rustls::CertificateError;
+use rustls::{AlertDescription as Alert, CertificateError};
 use tonic::{Code, Status};
 
 /// Why there is no connection, or no longer one. After a Write, its outcome is unknown.
@@ -85,6 +85,16 @@ fn explain(error: &rustls::Error) -> String {
         rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
             "the switch's certificate has the wrong name"
         }
+        rustls::Error::AlertReceived(Alert::CertificateRequired) => {
+            "the switch wants a client certificate"
+        }
+        rustls::Error::AlertReceived(Alert::CertificateExpired) => {
+            "the switch says that our certificate has expired"
+        }
+        rustls::Error::AlertReceived(Alert::UnknownCA) => {
+            "the switch does not trust our certificate's CA"
+        }
+        rustls::Error::InconsistentKeys(_) => "the key is not the certificate's",
         rustls::Error::InvalidMessage(_) => "the switch does not seem to speak TLS",
         _ => return error.to_string(),
     };

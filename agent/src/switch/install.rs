@@ -15,11 +15,7 @@ const DELETE_BATCH: usize = 500;
 /// Returns the P4Info of the pipeline that the switch then runs.
 pub async fn ensure(client: &Client, source: &PipelineSource) -> Result<P4Info, Error> {
     let Some(ours) = source.to_push() else {
-        let theirs = client.pipeline(ResponseType::P4infoAndCookie).await?;
-        let theirs = theirs.and_then(|pipeline| pipeline.p4info);
-        return (theirs.filter(|p4info| !p4info.tables.is_empty()))
-            .or_else(|| source.p4info().cloned())
-            .ok_or(Error::NoPipeline);
+        return keep(client, source.p4info()).await;
     };
     let theirs = client.pipeline(ResponseType::CookieOnly).await?;
     if theirs.and_then(|pipeline| pipeline.cookie) != ours.cookie {
@@ -27,6 +23,20 @@ pub async fn ensure(client: &Client, source: &PipelineSource) -> Result<P4Info, 
         info!("pushed the pipeline to the switch");
     }
     ours.p4info.ok_or(Error::NoPipeline)
+}
+
+/// `fallback` serves a switch that runs a pipeline but cannot describe it.
+async fn keep(client: &Client, fallback: Option<&P4Info>) -> Result<P4Info, Error> {
+    let theirs = match client.pipeline(ResponseType::P4infoAndCookie).await {
+        Err(Error::Refused {
+            code: Code::Unimplemented,
+            ..
+        }) if fallback.is_some() => None,
+        theirs => theirs?.ok_or(Error::NoPipeline)?.p4info,
+    };
+    (theirs.filter(|p4info| !p4info.tables.is_empty()))
+        .or_else(|| fallback.cloned())
+        .ok_or(Error::NoPipeline)
 }
 
 async fn push(client: &Client, pipeline: &ForwardingPipelineConfig) -> Result<(), Error> {

@@ -11,12 +11,13 @@ use prost_reflect::{DescriptorPool, DynamicMessage};
 use ring::digest;
 
 use super::Error;
-use crate::config::{self, PipelineMode};
+use crate::config::{self, GroupStyle, PipelineMode};
 
 pub struct PipelineSource {
     p4info: Option<P4Info>,
     /// `None` keeps what the switch has.
     device_config: Option<Cow<'static, [u8]>>,
+    groups: GroupStyle,
 }
 
 impl PipelineSource {
@@ -43,6 +44,7 @@ impl PipelineSource {
         Ok(Self {
             p4info,
             device_config,
+            groups: config.profile.groups,
         })
     }
 
@@ -56,16 +58,20 @@ impl PipelineSource {
         Some(ForwardingPipelineConfig {
             p4info: Some(p4info.clone()),
             p4_device_config: device_config.to_vec(),
-            cookie: Some(cookie(p4info, device_config)),
+            cookie: Some(cookie(p4info, device_config, self.groups)),
         })
     }
 }
 
 /// Changing this function would make an upgraded agent push its pipeline, and so drop traffic.
-fn cookie(p4info: &P4Info, device_config: &[u8]) -> Cookie {
+fn cookie(p4info: &P4Info, device_config: &[u8], groups: GroupStyle) -> Cookie {
     let mut hash = digest::Context::new(&digest::SHA256);
     hash.update(&p4info.encode_length_delimited_to_vec());
     hash.update(device_config);
+    // An action profile keeps the style that it was first programmed in, until the next push.
+    if groups == GroupStyle::Members {
+        hash.update(b"members");
+    }
     let cookie = u64::from_be_bytes(hash.finish().as_ref().as_chunks().0[0]);
     Cookie { cookie }
 }
@@ -129,10 +135,13 @@ type_info {
     }
 
     #[test]
-    fn the_cookie_is_stable_and_covers_both_parts() {
+    fn the_cookie_is_stable_and_covers_every_part() {
+        let members = cookie(&P4Info::default(), b"{}", GroupStyle::Members);
+        let cookie = |p4info: &P4Info, binary: &[u8]| cookie(p4info, binary, GroupStyle::OneShot);
         // printf '\0{}' | sha256sum
         let plain = cookie(&P4Info::default(), b"{}");
         assert_eq!(plain.cookie, 0x28a3_a18f_6cd6_406b);
+        assert_ne!(members, plain);
         assert_ne!(cookie(&P4Info::default(), b"{ }"), plain);
         assert_ne!(cookie(&from_text(TEXT).unwrap(), b"{}"), plain);
     }

@@ -86,6 +86,7 @@ pub fn config(file: &Table) -> Option<Config> {
     let limits = file.table("limits", limits);
     let multipath = file.table("multipath", multipath);
     let p2mp = file.table("p2mp", p2mp);
+    let forwarding = file.table("forwarding", forwarding);
     let ports = network::ports(file, declared);
     let neighbors = network::neighbors(file, &ports, declared);
     let mpls = file.table("mpls", |table| network::mpls(table, declared));
@@ -121,16 +122,16 @@ pub fn config(file: &Table) -> Option<Config> {
         asn: file.or("asn", any_u32, 0),
         state_dir: file.or("state-dir", path(file), "/var/lib/p4pcc".into()),
         control_socket: control_socket(file),
-        switch: file.table("switch", peers::switch),
+        switch: file.table("switch", |table| peers::switch(table, forwarding.balance)),
         pces: peers::pces(file, &limits),
         pcep: file.table("pcep", pcep),
-        forwarding: file.table("forwarding", forwarding),
         liveness: file.table("liveness", liveness),
         metrics: file.table("metrics", metrics),
         log: file.table("log", log),
         routes: network::routes(file, declared),
         router_id: router_id?,
         router_id_v6,
+        forwarding,
         multipath,
         p2mp,
         limits,

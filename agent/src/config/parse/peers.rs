@@ -11,7 +11,7 @@ use crate::config::*;
 const P4RUNTIME_PORT: u16 = 9559;
 const PCEP_PORT: u16 = 4189;
 
-pub fn switch(table: &Table) -> Switch {
+pub fn switch(table: &Table, balance: Balance) -> Switch {
     let local = HostPort {
         host: "127.0.0.1".to_owned(),
         port: P4RUNTIME_PORT,
@@ -41,7 +41,7 @@ pub fn switch(table: &Table) -> Switch {
             both_or_neither(table, "certificate", "key");
             tls(table, Some(&address))
         }),
-        profile: table.table("profile", |table| profile(table, target.profile())),
+        profile: table.table("profile", |table| profile(table, target.profile(), balance)),
         address,
         target,
         pipeline,
@@ -56,18 +56,31 @@ fn both_or_neither(table: &Table, one: &'static str, other: &'static str) {
     }
 }
 
-fn profile(table: &Table, target: Profile) -> Profile {
+fn profile(table: &Table, target: Profile, balance: Balance) -> Profile {
     let groups = choice([
         ("one-shot", GroupStyle::OneShot),
         ("members", GroupStyle::Members),
     ]);
+    let groups = match (table.optional("groups", groups), balance) {
+        (given, Balance::Weighted) => given.unwrap_or(target.groups),
+        // Only a member can be changed in place, leaving the other slots' flows alone.
+        (given, Balance::Sticky) => {
+            if given == Some(GroupStyle::OneShot) {
+                table.error(
+                    "groups",
+                    "must be \"members\" with forwarding.balance = \"sticky\"",
+                );
+            }
+            GroupStyle::Members
+        }
+    };
     let port = choice([
         ("port", ReplicaPort::Port),
         ("egress-port", ReplicaPort::EgressPort),
     ]);
     let up_to_16_bits = || integer(1..=u32::from(u16::MAX));
     Profile {
-        groups: table.or("groups", groups, target.groups),
+        groups,
         weights: table.or("weights", boolean, target.weights),
         replica_port: table.or("replica-port", port, target.replica_port),
         clone_replicas: table.or("clone-replicas", up_to_16_bits(), target.clone_replicas),
