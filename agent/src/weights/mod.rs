@@ -155,17 +155,37 @@ mod tests {
         assert_eq!(reduce(&[1, 1, 0, 1], 2), None);
     }
 
+    fn assert_optimal(asked: &[u128], limit: u32) {
+        let (ours, best) = (reduce(asked, limit).unwrap(), exhaustive(asked, limit));
+        let case = format!("{asked:?} within {limit}: {ours:?}, not {best:?}");
+        assert_eq!(ours.iter().sum::<u32>(), best.iter().sum::<u32>(), "{case}");
+        assert!(!ours.contains(&0), "{case}");
+        let (ours, best) = (
+            oversubscription(asked, &ours),
+            oversubscription(asked, &best),
+        );
+        assert_eq!(ours.0 * best.1, best.0 * ours.1, "{case}");
+    }
+
+    #[test]
+    fn every_small_case_is_optimal() {
+        for n in 0..8 * 8 * 8 {
+            for limit in [3, 4, 7, 12, 24] {
+                assert_optimal(&[1 + n % 8, 1 + n / 8 % 8, 1 + n / 64], limit);
+            }
+        }
+        for n in 0..30 * 30 {
+            assert_optimal(&[1 + n % 30, 71 + n / 30], 128);
+        }
+    }
+
     proptest! {
         #[test]
         fn agrees_with_exhaustive_search(
             asked in prop::collection::vec(prop_oneof![1..12u128, 1..1000u128], 1..=4),
             limit in 4..18u32,
         ) {
-            let (ours, best) = (reduce(&asked, limit).unwrap(), exhaustive(&asked, limit));
-            prop_assert_eq!(ours.iter().sum::<u32>(), best.iter().sum::<u32>());
-            prop_assert!(!ours.contains(&0));
-            let (ours, best) = (oversubscription(&asked, &ours), oversubscription(&asked, &best));
-            prop_assert_eq!(ours.0 * best.1, best.0 * ours.1);
+            assert_optimal(&asked, limit);
         }
 
         #[test]

@@ -96,6 +96,26 @@ mod tests {
     }
 
     #[test]
+    fn at_most_two_points_more_flows_move_than_must() {
+        const SLOTS: usize = 128;
+        let four_paths = (1..7u128.pow(4)).map(|n| {
+            [1, 7, 49, 343].map(|place| [0, 10, 11, 13, 20, 37, 50][(n / place % 7) as usize])
+        });
+        let share = |asked: &[u128], path: usize| asked[path] as f64 / total(asked) as f64;
+        let mut before = [1; 4];
+        let mut slots = owned(&assign(&[None; SLOTS], &before).unwrap());
+        for asked in four_paths {
+            let after = assign(&slots, &asked).unwrap();
+            let must: f64 = (0..4)
+                .map(|path| (share(&asked, path) - share(&before, path)).max(0.0))
+                .sum();
+            let excess = moved(&slots, &after) as f64 / SLOTS as f64 - must;
+            assert!(excess <= 0.02, "{before:?} to {asked:?}: {excess}");
+            (before, slots) = (asked, owned(&after));
+        }
+    }
+
+    #[test]
     fn light_paths_keep_a_slot() {
         let slots = assign(&[None; 6], &[1, 1 << 100, 1, 1 << 100]);
         assert_eq!(slots.unwrap(), [0, 1, 1, 2, 3, 3]);
