@@ -5,6 +5,8 @@ mod filter;
 pub mod measure;
 pub mod render;
 mod server;
+#[cfg(test)]
+mod tests;
 pub mod view;
 
 use serde::{Deserialize, Serialize};
