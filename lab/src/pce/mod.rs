@@ -12,6 +12,8 @@ mod pcc;
 mod policy;
 mod request;
 mod route;
+#[cfg(test)]
+mod tests;
 mod transcript;
 mod tree;
 

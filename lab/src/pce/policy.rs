@@ -184,22 +184,25 @@ pub(super) fn named_record(name: &str, setup: PathSetupType) -> Record {
     }
 }
 
-/// Identifies a candidate path by its name, so that it is the same after a restart of the PCE.
 pub(super) fn candidate_path(
     policy: Association,
     name: &str,
     preference: Option<u32>,
 ) -> Association {
-    let id = CandidatePathId {
+    Association {
+        cpath_id: Some(candidate_path_id(name)),
+        cpath_name: Some(name.into()),
+        preference,
+        ..policy
+    }
+}
+
+/// Follows from the name, so that it is the same after a restart of the PCE.
+pub(super) fn candidate_path_id(name: &str) -> CandidatePathId {
+    CandidatePathId {
         origin: CandidatePathId::ORIGIN_PCEP,
         asn: 0,
         originator: Ipv4Addr::LOCALHOST.into(),
         discriminator: crc32fast::hash(name.as_bytes()),
-    };
-    Association {
-        cpath_id: Some(id),
-        cpath_name: Some(name.into()),
-        preference,
-        ..policy
     }
 }

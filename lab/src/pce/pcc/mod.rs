@@ -1,13 +1,13 @@
 //! One session, seen from the PCE. Every call blocks until its work is done.
 
+mod history;
+
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use p4pcc_pcep::{
-    CloseReason, ErrorCode, Event, Message, Name, Open, PlspId, Record, Request, SrpId,
-};
+use p4pcc_pcep::{CloseReason, Event, Message, Name, Open, PlspId, Record, SrpId};
 use tokio::sync::mpsc;
 
 use super::connection::Command;
@@ -15,7 +15,7 @@ use super::lsps::Lsps;
 use super::request::address_to;
 use super::transcript::Transcript;
 use super::{Answer, Batch, Intent, deletion};
-use crate::packet::{Pcap, TcpDirection};
+use crate::packet::TcpDirection;
 use crate::wait::Watched;
 
 /// Above the SRP-IDs that a test is likely to choose itself.
@@ -280,70 +280,6 @@ impl Pcc {
     }
 }
 
-/// All that the PCC has sent.
-impl Pcc {
-    pub fn received(&self) -> Vec<u8> {
-        self.0.state.lock().transcript.received().to_vec()
-    }
-
-    /// Both directions, for tshark.
-    pub fn pcap(&self) -> Result<Pcap> {
-        self.0.state.lock().transcript.pcap()
-    }
-
-    /// Every message, Open, Keepalive and Close included.
-    pub fn messages(&self) -> Vec<Message> {
-        let (state, mut offset) = (self.0.state.lock(), 0);
-        std::iter::from_fn(|| state.transcript.next(&mut offset))
-            .flatten()
-            .collect()
-    }
-
-    /// Every report, the end of synchronisation included.
-    pub fn reports(&self) -> Vec<Record> {
-        let reports = self
-            .messages()
-            .into_iter()
-            .filter_map(|message| match message {
-                Message::Report(reports) => Some(reports),
-                _ => None,
-            });
-        reports.flatten().collect()
-    }
-
-    pub fn errors(&self) -> Vec<ErrorCode> {
-        self.messages().iter().flat_map(error_codes).collect()
-    }
-
-    /// Offers `pick` each message from the start of the session on, until it yields something.
-    pub fn await_message<T>(&self, mut pick: impl FnMut(&Message) -> Option<T>) -> Result<T> {
-        let mut offset = 0;
-        self.wait("a message", |state| {
-            std::iter::from_fn(|| state.transcript.next(&mut offset))
-                .flatten()
-                .find_map(|message| pick(&message))
-        })
-    }
-
-    /// Waits until the session has seen this error.
-    pub fn await_error(&self, code: ErrorCode) -> Result<()> {
-        let found =
-            self.await_message(|message| error_codes(message).contains(&code).then_some(()));
-        found.with_context(|| format!("no error {code} among {:?}", self.errors()))
-    }
-
-    /// Waits for the `n`th path computation request, counting from 1.
-    pub fn await_request(&self, n: usize) -> Result<Request> {
-        let mut seen = Vec::new();
-        self.await_message(|message| {
-            if let Message::Request(requests) = message {
-                seen.extend_from_slice(requests);
-            }
-            seen.get(n.checked_sub(1)?).cloned()
-        })
-    }
-}
-
 impl Pcc {
     pub(super) fn new(
         peer: SocketAddr,
@@ -431,16 +367,5 @@ impl State {
         if let Some(slot) = self.pending.get_mut(&id) {
             slot.get_or_insert(answer);
         }
-    }
-}
-
-fn error_codes(message: &Message) -> Vec<ErrorCode> {
-    match message {
-        Message::Error(records) => records
-            .iter()
-            .flat_map(|record| &record.errors)
-            .map(|error| error.code)
-            .collect(),
-        _ => Vec::new(),
     }
 }
