@@ -3,6 +3,7 @@
 //! `P4PCC_SWITCH` is `embedded` (the default) or `bmv2`. `P4PCC_TARGET` is `bmv2` (the default),
 //! `members` or `stratum-tofino`.
 
+mod plane;
 mod support;
 
 mod dissection;

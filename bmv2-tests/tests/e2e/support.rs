@@ -14,6 +14,9 @@ pub use p4pcc_lab::pce::*;
 pub use p4pcc_lab::switch::*;
 pub use p4pcc_lab::topology::*;
 
+pub use crate::plane::Plane;
+pub(crate) use crate::plane::on_both_planes;
+
 pub type Outcome<T = ()> = Result<T, Failure>;
 
 /// An error, and the line of the test whose `?` met it.

@@ -2,6 +2,16 @@
 
 use crate::support::*;
 
+on_both_planes![
+    a_coloured_route_splits_flows_by_weight,
+    a_binding_sid_splits_flows_by_weight_and_keeps_the_labels_under_it,
+    a_flow_keeps_to_one_path,
+    a_hundred_updates_under_traffic_lose_and_double_nothing,
+    the_largest_weights_are_reduced_and_weight_zero_carries_nothing,
+    a_tiny_weight_beside_a_huge_one_still_carries_something,
+    deleting_a_policy_frees_its_binding_sid_and_returns_its_route_to_the_endpoints_sid,
+];
+
 fn one_two_five() -> Policy {
     gold()
         .path(1, [16002, 16009])
@@ -9,24 +19,23 @@ fn one_two_five() -> Policy {
         .path(5, [16004, 16020, 16009])
 }
 
-fn expect_one_two_five(out: &Capture, rest: &[u32]) -> anyhow::Result<()> {
+fn expect_one_two_five(plane: Plane, out: &Capture, rest: &[u32]) -> anyhow::Result<()> {
     let stack = |labels: &[u32]| [labels, rest].concat();
     out.exactly_once()?;
-    out.stacks(HEADEND).expect([
+    plane.stacks(out, HEADEND).expect([
         ((2, stack(&[16002, 16009])), 1),
         ((3, stack(&[16003, 16009])), 2),
         ((4, stack(&[16004, 16020, 16009])), 5),
     ])
 }
 
-#[test]
-fn a_coloured_route_splits_flows_by_weight() -> Outcome {
-    let net = headend().start()?;
-    net.pcc(HEADEND)?.install(&one_two_five())?;
+fn a_coloured_route_splits_flows_by_weight(plane: Plane) -> Outcome {
+    let net = plane.headend().start()?;
+    net.pcc(HEADEND)?.install(&plane.of(one_two_five()))?;
 
     let out = net.send(HEADEND, 1, customer().flows(4000))?;
 
-    expect_one_two_five(&out, &[])?;
+    expect_one_two_five(plane, &out, &[])?;
     for Seen { port, packet, .. } in out.delivered() {
         assert_eq!(packet.source_mac, Mac([2, 0, 0, 0, 0, *port as u8]));
         assert_eq!(packet.destination_mac, Mac([2, 0, 0, 0, *port as u8, 2]));
@@ -34,24 +43,27 @@ fn a_coloured_route_splits_flows_by_weight() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn a_binding_sid_splits_flows_by_weight_and_keeps_the_labels_under_it() -> Outcome {
-    let net = headend().start()?;
-    net.pcc(HEADEND)?.install(&one_two_five())?;
+fn a_binding_sid_splits_flows_by_weight_and_keeps_the_labels_under_it(plane: Plane) -> Outcome {
+    let net = plane.headend().start()?;
+    net.pcc(HEADEND)?.install(&plane.of(one_two_five()))?;
 
     let ipv6 = Packet::to(ip("2001:db8:99::1"));
-    expect_one_two_five(&net.send(HEADEND, 1, ipv6.under([GOLD]).flows(4000))?, &[])?;
     expect_one_two_five(
-        &net.send(HEADEND, 1, customer().under([GOLD, 777]).flows(4000))?,
+        plane,
+        &net.send(HEADEND, 1, plane.under(ipv6, [GOLD]).flows(4000))?,
+        &[],
+    )?;
+    expect_one_two_five(
+        plane,
+        &net.send(HEADEND, 1, plane.under(customer(), [GOLD, 777]).flows(4000))?,
         &[777],
     )?;
     Ok(())
 }
 
-#[test]
-fn a_flow_keeps_to_one_path() -> Outcome {
-    let net = headend().start()?;
-    net.pcc(HEADEND)?.install(&one_two_five())?;
+fn a_flow_keeps_to_one_path(plane: Plane) -> Outcome {
+    let net = plane.headend().start()?;
+    net.pcc(HEADEND)?.install(&plane.of(one_two_five()))?;
 
     // Within a flow, everything but the 5-tuple varies.
     let vary = |packet: Packet| {
@@ -123,9 +135,8 @@ fn two_policies_in_series_both_keep_their_weights() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn a_hundred_updates_under_traffic_lose_and_double_nothing() -> Outcome {
-    let net = headend().start()?;
+fn a_hundred_updates_under_traffic_lose_and_double_nothing(plane: Plane) -> Outcome {
+    let net = plane.headend().start()?;
     let pcc = net.pcc(HEADEND)?;
     // Weights, labels, ports and the number of paths all change.
     let version = |n: u32| {
@@ -133,15 +144,15 @@ fn a_hundred_updates_under_traffic_lose_and_double_nothing() -> Outcome {
             |policy: Policy, k| policy.path(1 + (n + k) % 5, [16002 + (n + k) % 3, 17000 + n]);
         (0..=n % 3).fold(gold(), path)
     };
-    pcc.install(&version(0))?;
+    pcc.install(&plane.of(version(0)))?;
     let packets = (0..32).map(|flow| match flow % 2 {
         0 => customer().flow(flow),
-        _ => customer().flow(flow).under([GOLD]),
+        _ => plane.under(customer().flow(flow), [GOLD]),
     });
 
     let traffic = net.traffic(HEADEND, 1, packets)?;
     for n in 1..=100 {
-        pcc.update(&version(n))?;
+        pcc.update(&plane.of(version(n)))?;
         traffic.await_round()?;
     }
     let out = traffic.stop()?;
@@ -150,12 +161,12 @@ fn a_hundred_updates_under_traffic_lose_and_double_nothing() -> Outcome {
     // A packet that fell back to the endpoint's SID would have no second label.
     let versions: Shares<_> = out
         .delivered()
-        .map(|seen| seen.packet.labels().get(1).copied())
+        .map(|seen| plane.labels(&seen.packet).get(1).copied())
         .collect();
     assert!(versions.0.into_keys().eq((17000..=17100).map(Some)));
     assert!(
         out.delivered()
-            .all(|seen| seen.packet.labels()[0] == 16000 + seen.port)
+            .all(|seen| plane.labels(&seen.packet)[0] == 16000 + seen.port)
     );
     Ok(())
 }
@@ -180,14 +191,13 @@ fn twelve_labels_are_pushed() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn the_largest_weights_are_reduced_and_weight_zero_carries_nothing() -> Outcome {
-    let net = headend().start()?;
+fn the_largest_weights_are_reduced_and_weight_zero_carries_nothing(plane: Plane) -> Outcome {
+    let net = plane.headend().start()?;
     let policy = gold()
         .path(u32::MAX, [16002])
         .path(0, [16003])
         .path(u32::MAX / 3, [16004]);
-    net.pcc(HEADEND)?.install(&policy)?;
+    net.pcc(HEADEND)?.install(&plane.of(policy))?;
 
     let out = net.send(HEADEND, 1, customer().flows(4000))?;
 
@@ -196,11 +206,10 @@ fn the_largest_weights_are_reduced_and_weight_zero_carries_nothing() -> Outcome 
     Ok(())
 }
 
-#[test]
-fn a_tiny_weight_beside_a_huge_one_still_carries_something() -> Outcome {
-    let net = headend().start()?;
+fn a_tiny_weight_beside_a_huge_one_still_carries_something(plane: Plane) -> Outcome {
+    let net = plane.headend().start()?;
     net.pcc(HEADEND)?
-        .install(&gold().path(u32::MAX, [16002]).path(1, [16003]))?;
+        .install(&plane.of(gold().path(u32::MAX, [16002]).path(1, [16003])))?;
 
     let ports = net.send(HEADEND, 1, customer().flows(4000))?.ports(HEADEND);
 
@@ -209,20 +218,22 @@ fn a_tiny_weight_beside_a_huge_one_still_carries_something() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn deleting_a_policy_frees_its_binding_sid_and_returns_its_route_to_the_endpoints_sid() -> Outcome {
-    let net = headend().start()?;
+fn deleting_a_policy_frees_its_binding_sid_and_returns_its_route_to_the_endpoints_sid(
+    plane: Plane,
+) -> Outcome {
+    let net = plane.headend().start()?;
     let pcc = net.pcc(HEADEND)?;
-    pcc.install(&gold().path(1, [16004, 16009]))?;
+    pcc.install(&plane.of(gold().path(1, [16004, 16009])))?;
 
     let traffic = net.traffic(HEADEND, 1, customer().flows(16))?;
     pcc.delete("gold")?;
     traffic.stop()?.exactly_once()?;
 
-    net.send(HEADEND, 1, [customer().under([GOLD])])?
+    net.send(HEADEND, 1, [plane.under(customer(), [GOLD])])?
         .dropped()?;
     let out = net.send(HEADEND, 1, customer().flows(4000))?;
-    out.stacks(HEADEND)
+    plane
+        .stacks(&out, HEADEND)
         .expect([((2, vec![16009]), 1), ((3, vec![16009]), 1)])?;
     Ok(())
 }
