@@ -46,7 +46,8 @@ impl Node {
                 }
             }
             Self::Fields(fields)
-                if line.len() > WIDTH || fields.iter().any(|(_, f)| f.has_list()) =>
+                if (line.len() > WIDTH && name != "code")
+                    || fields.iter().any(|(_, f)| f.has_list()) =>
             {
                 text.push_str(&format!("{indent}{name}:\n"));
                 self.write_children(depth + 1, text);

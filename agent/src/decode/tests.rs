@@ -148,8 +148,11 @@ fn files_under(directory: &Path) -> Vec<PathBuf> {
 fn defect(name: &str) -> Option<&'static str> {
     Some(match name {
         "PCRep.invalid.bin" | "PCReq.invalid.bin" => "the RP object is missing",
+        // RFC 5440 §7.4.1 and §7.6.
+        "PCEPReplyMessage1.bin" => "the RP object must have the P flag",
+        "PCReq.6.invalid.bin" => "the END-POINTS object must have the P flag",
         // A lone LSP object has the first bits of a common header.
-        _ if name.starts_with("PCEPLspObject") => "message type 16 is unknown",
+        _ if name.starts_with("PCEPLspObject") => "message type 19 is unknown",
         _ if name.contains("Object") => "the common header has version",
         _ => return None,
     })

@@ -9,6 +9,8 @@ mod connection;
 mod outbox;
 mod pacing;
 mod socket;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 use std::net::SocketAddr;
