@@ -5,7 +5,7 @@ use super::*;
 fn hasty() -> Open {
     Open {
         keepalive: 1,
-        dead_timer: 1,
+        dead_timer: 2,
         ..open()
     }
 }
@@ -23,13 +23,15 @@ async fn a_slow_engine_neither_starves_keepalives_nor_kills_the_session() {
         pce.send(&[update(sent)]).await;
         sent += 1;
         while link.inbound.len() < sent as usize {
+            assert!(!link.inbound.is_closed());
             tokio::task::yield_now().await;
         }
     }
     pce.send(&[update(sent)]).await;
-    // Two of these take longer than the PCE's dead timer.
-    assert_eq!(pce.receive().await, Message::Keepalive);
-    assert_eq!(pce.receive().await, Message::Keepalive);
+    // These take longer than the PCE's dead timer.
+    for _ in 0..3 {
+        assert_eq!(pce.receive().await, Message::Keepalive);
+    }
     for id in 0..=sent {
         assert_eq!(soon(link.inbound.recv()).await, Some(vec![update(id)]));
     }
