@@ -3,6 +3,7 @@
 //! The lab's PCE shares this codec, so a mistake made in both directions would show nowhere else.
 
 mod base;
+mod computation;
 mod policy;
 mod routes;
 
@@ -22,7 +23,7 @@ pub fn all() -> Vec<Figure> {
     let groups = [
         base::opens(),
         base::statuses(),
-        base::computations(),
+        computation::all(),
         policy::lsps(),
         policy::associations(),
         policy::trees(),
