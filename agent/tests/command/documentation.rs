@@ -1,0 +1,98 @@
+//! The manual against the program.
+
+use std::collections::BTreeSet;
+
+use super::*;
+
+fn page(name: &str) -> String {
+    fs::read_to_string(in_repository("docs").join(name)).unwrap()
+}
+
+fn quoted(text: &str) -> impl Iterator<Item = &str> {
+    text.split('`').skip(1).step_by(2)
+}
+
+fn join(table: &str, key: &str) -> String {
+    format!("{table}.{key}").trim_start_matches('.').into()
+}
+
+/// Every key at or under `path`. The agent lists a table's keys when given one like none of them.
+fn accepted_keys(directory: &Path, path: &str) -> BTreeSet<String> {
+    let errors = check(directory, &format!("{} = 0", join(path, "'?'"))).2;
+    let start = format!(" {}: unknown key; this table has ", join(path, "?"));
+    match errors.lines().find_map(|line| line.split_once(&start)) {
+        Some((_, keys)) => (keys.split(", "))
+            .flat_map(|key| accepted_keys(directory, &join(path, key)))
+            .collect(),
+        None => [path.to_owned()].into(),
+    }
+}
+
+/// The keys in the first column of each row, in the tables that the heading above names.
+fn documented_keys(page: &str) -> BTreeSet<String> {
+    let (mut keys, mut tables) = (BTreeSet::new(), Vec::new());
+    for line in page.lines() {
+        if line.starts_with("##") {
+            tables = quoted(line)
+                .map(|table| table.trim_matches(['[', ']']))
+                .collect();
+            tables.extend((line == "## Top level").then_some(""));
+        } else if let Some(row) = line.strip_prefix('|') {
+            for key in quoted(row.split('|').next().unwrap()) {
+                keys.extend(tables.iter().map(|table| join(table, key)));
+            }
+        }
+    }
+    keys
+}
+
+#[test]
+fn every_key_is_documented_and_no_other() {
+    let accepted = accepted_keys(tempdir().unwrap().path(), "");
+    let documented = documented_keys(&page("configuration.md"));
+    let undocumented: Vec<_> = accepted.difference(&documented).collect();
+    let unknown: Vec<_> = documented.difference(&accepted).collect();
+    assert_eq!((undocumented, unknown), (vec![], vec![]));
+}
+
+#[test]
+fn the_configuration_pages_examples_load_as_one_file() {
+    let page = page("configuration.md");
+    let blocks = page.split("```toml\n").skip(1);
+    let config: String = blocks
+        .map(|block| block.split("```").next().unwrap())
+        .collect();
+    let directory = tempdir().unwrap();
+    for file in config
+        .split('"')
+        .filter(|value| value.ends_with(".pem") || value.ends_with(".key"))
+    {
+        fs::write(directory.path().join(file), "content").unwrap();
+    }
+    let (code, _, errors) = check(directory.path(), &config);
+    assert_eq!((code, &*errors), (0, ""));
+}
+
+#[test]
+fn every_command_and_option_is_documented() {
+    let (page, directory) = (page("cli.md"), tempdir().unwrap());
+    let help = |command: &str| p4pcc(directory.path(), format!("help {command}").trim()).1;
+    let overview = help("");
+    let lines = overview
+        .lines()
+        .skip_while(|line| *line != "Commands:")
+        .skip(1);
+    let commands: Vec<_> = lines
+        .map_while(|line| line.split_whitespace().next())
+        .collect();
+    assert!(commands.contains(&"show"));
+    for command in commands.into_iter().filter(|command| *command != "help") {
+        assert!(page.contains(&format!("`p4pcc {command}")), "{command}");
+        for option in help(command)
+            .split_whitespace()
+            .filter(|word| word.starts_with("--"))
+        {
+            assert!(page.contains(option), "{command} {option}");
+        }
+    }
+}
