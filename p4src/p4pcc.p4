@@ -24,7 +24,7 @@
 #include "include/select.p4"
 #include "include/rewrite.p4"
 
-control Ingress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
+control NodeIngress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
     Admit() admit;
     SwitchLabel() mpls;
     Srv6() srv6;
@@ -65,13 +65,18 @@ control Ingress(inout Headers hdr, inout Metadata meta, inout standard_metadata_
                 meta.punt = 1;
             } else {
                 mpls.apply(hdr, meta, std);
-                if (UNDECIDED && hdr.ipv6.isValid()) {
+                if (UNDECIDED && hdr.ipv6.isValid() && hdr.ipv6.version == 6) {
                     srv6.apply(hdr, meta, std);
                 }
-                if (UNDECIDED) {
+                if (UNDECIDED && meta.recirculate == 0) {
                     ip.apply(hdr, meta, std);
                 }
             }
+        }
+
+        if (meta.recirculate == 1) {
+            std.egress_spec = meta.ingress_port;
+            return;
         }
 
         if (meta.drop == DROP_NONE && meta.punt == 0) {
@@ -87,10 +92,10 @@ control Ingress(inout Headers hdr, inout Metadata meta, inout standard_metadata_
             mark_to_drop(std);
         } else if (meta.punt == 1) {
             std.egress_spec = CPU_PORT;
-            hdr.packet_in = { ingress_port = std.ingress_port, pad = 0 };
+            hdr.packet_in = { ingress_port = meta.ingress_port, pad = 0 };
         } else if (meta.replicated == 1) {
             if (meta.clone_session != 0) {
-                clone_preserving_field_list(CloneType.I2E, meta.clone_session, KEEP_IN_CLONE);
+                clone_preserving_field_list(CloneType.I2E, meta.clone_session, KEEP);
             }
             if (std.mcast_grp == 0) {
                 mark_to_drop(std);  // a leaf: only the clone goes on
@@ -99,7 +104,7 @@ control Ingress(inout Headers hdr, inout Metadata meta, inout standard_metadata_
     }
 }
 
-control Egress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
+control NodeEgress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
     Rewrite() rewrite;
     Deliver() deliver;
     DecrementIpTtl() decrement;
@@ -147,11 +152,20 @@ control Egress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t
 
     action set_ether_type() {
         hdr.ethernet.ether_type = meta.bottom == 0 ? ETHERTYPE_MPLS
-            : hdr.ipv4.isValid() && !hdr.outer_ipv6.isValid() ? ETHERTYPE_IPV4 : ETHERTYPE_IPV6;
+            : (hdr.ipv4.isValid() && !hdr.outer_ipv6.isValid() ? ETHERTYPE_IPV4 : ETHERTYPE_IPV6);
     }
 
     apply {
+        bool replica = std.instance_type != INSTANCE_NORMAL;
+        bool local = replica && std.egress_rid == LOCAL_DELIVERY;
+        bool unlabelled = hdr.ethernet.ether_type != ETHERTYPE_MPLS;
+
         if (std.ingress_port == CPU_PORT) {
+            return;
+        }
+        if (meta.recirculate == 1) {
+            set_ether_type();
+            recirculate_preserving_field_list(KEEP);
             return;
         }
         if (hdr.packet_in.isValid()) {
@@ -161,9 +175,6 @@ control Egress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t
             return;
         }
 
-        bool replica = std.instance_type != INSTANCE_NORMAL;
-        bool local = replica && std.egress_rid == LOCAL_DELIVERY;
-        bool unlabelled = hdr.ethernet.ether_type != ETHERTYPE_MPLS;
         if (replica) {
             meta.path_id = (bit<32>)std.egress_rid;
             if (std.egress_rid >= FIRST_BACKUP) {
@@ -199,4 +210,4 @@ control Egress(inout Headers hdr, inout Metadata meta, inout standard_metadata_t
     }
 }
 
-V1Switch(Parse(), VerifyIpv4(), Ingress(), Egress(), NoChecksum(), Deparse()) main;
+V1Switch(Parse(), VerifyIpv4(), NodeIngress(), NodeEgress(), NoChecksum(), Deparse()) main;

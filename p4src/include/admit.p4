@@ -1,5 +1,9 @@
 // What every frame goes through first: is it ours, and what are its TTL, class and flow hash?
 
+// A header that is absent must not be hashed: on BMv2 it holds the fields of an earlier packet.
+#define FIELD(name, field) (hdr.name.isValid() ? hdr.name.field : 0)
+#define LABEL(index) FIELD(mpls[index], label)
+
 control Admit(in Headers hdr, inout Metadata meta, in standard_metadata_t std) {
     Mac port_mac = 0;
     bit<32> seed = 0;
@@ -14,7 +18,7 @@ control Admit(in Headers hdr, inout Metadata meta, in standard_metadata_t std) {
     }
 
     table ingress_port {
-        key = { std.ingress_port : exact @name("port"); }
+        key = { meta.ingress_port : exact @name("port"); }
         actions = { admit; @defaultonly refuse; }
         const default_action = refuse;
         size = PORTS;
@@ -42,12 +46,10 @@ control Admit(in Headers hdr, inout Metadata meta, in standard_metadata_t std) {
     // depend on the flow.
     action hash_flow() {
         hash(meta.hash, HashAlgorithm.crc32, 32w0,
-             { hdr.mpls[0].label, hdr.mpls[1].label, hdr.mpls[2].label, hdr.mpls[3].label,
-               hdr.mpls[4].label, hdr.mpls[5].label, hdr.mpls[6].label, hdr.mpls[7].label,
-               hdr.mpls[8].label, hdr.mpls[9].label, hdr.mpls[10].label, hdr.mpls[11].label,
-               hdr.mpls[12].label, hdr.mpls[13].label, hdr.mpls[14].label, hdr.mpls[15].label,
-               hdr.ipv4.src, hdr.ipv4.dst, hdr.ipv4.protocol,
-               hdr.ipv6.src, hdr.ipv6.dst, hdr.ipv6.flow_label,
+             { LABEL(0), LABEL(1), LABEL(2), LABEL(3), LABEL(4), LABEL(5), LABEL(6), LABEL(7),
+               LABEL(8), LABEL(9), LABEL(10), LABEL(11), LABEL(12), LABEL(13), LABEL(14), LABEL(15),
+               FIELD(ipv4, src), FIELD(ipv4, dst), FIELD(ipv4, protocol),
+               FIELD(ipv6, src), FIELD(ipv6, dst), FIELD(ipv6, flow_label),
                meta.upper_layer, meta.l4_ports },
              64w0x100000000);
         meta.hash = meta.hash + seed;
@@ -56,10 +58,17 @@ control Admit(in Headers hdr, inout Metadata meta, in standard_metadata_t std) {
     }
 
     apply {
-        meta.ingress_port = std.ingress_port;
+        if (std.instance_type != INSTANCE_RECIRCULATED) {
+            meta.ingress_port = std.ingress_port;
+        }
         ingress_port.apply();
-        bool group_address = hdr.ethernet.dst[40:40] == 1;
-        if (!hdr.ethernet.isValid() || (hdr.ethernet.dst != port_mac && !group_address)) {
+        // Unicast IP in a group frame would be forwarded by every router on the link
+        // (RFC 1812 §5.3.4).
+        bool unicast_ip = !hdr.mpls[0].isValid()
+            && ((hdr.ipv4.isValid() && hdr.ipv4.dst[31:28] < 0xe)
+                || (hdr.ipv6.isValid() && hdr.ipv6.dst[127:120] != 0xff));
+        bool for_all = hdr.ethernet.dst[40:40] == 1 && !unicast_ip;
+        if (!hdr.ethernet.isValid() || (hdr.ethernet.dst != port_mac && !for_all)) {
             refuse();
         }
 

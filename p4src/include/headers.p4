@@ -19,9 +19,10 @@ const bit<16> FIRST_BACKUP = 0xc000;
 
 // standard_metadata.instance_type
 const bit<32> INSTANCE_NORMAL = 0;
+const bit<32> INSTANCE_RECIRCULATED = 4;
 
-// The field list that a clone keeps.
-const bit<8> KEEP_IN_CLONE = 1;
+// The field list that a clone or a recirculated packet keeps.
+const bit<8> KEEP = 1;
 
 const bit<16> ETHERTYPE_IPV4 = 0x0800;
 const bit<16> ETHERTYPE_ARP = 0x0806;
@@ -153,9 +154,9 @@ struct Metadata {
     bit<8> icmpv6_type;
 
     // The TTL of the outermost header on arrival (RFC 3443, uniform model).
-    @field_list(KEEP_IN_CLONE)
+    @field_list(KEEP)
     bit<8> ttl;
-    @field_list(KEEP_IN_CLONE)
+    @field_list(KEEP)
     Port ingress_port;
 
     bit<3> class;
@@ -163,11 +164,14 @@ struct Metadata {
     bit<1> bottom;  // no label is left under the next one pushed
     bit<1> routed;  // forwarded by its IP header
     bit<1> decapsulated;
+    bit<1> recirculate;
     bit<1> punt;
     Drop drop;
 
     // What a lookup decided: a group of paths, or replication.
     GroupId group_id;
+    bit<1> push_null;
+    Label null_label;
     bit<1> replicated;
     bit<32> clone_session;
 

@@ -1,16 +1,6 @@
 // IPv4 and IPv6: routes, steering into policies, and multicast entering a tree.
 
-action push_label(inout Headers hdr, inout Metadata meta, in Label label) {
-    hdr.mpls.push_front(1);
-    hdr.mpls[0].setValid();
-    hdr.mpls[0].label = label;
-    hdr.mpls[0].tc = meta.class;
-    hdr.mpls[0].bottom = meta.bottom;
-    hdr.mpls[0].ttl = meta.ttl - 1;
-    meta.bottom = 0;
-}
-
-control RouteIp(inout Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
+control RouteIp(in Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
     action forward(GroupId group_id) {
         meta.group_id = group_id;
     }
@@ -18,7 +8,8 @@ control RouteIp(inout Headers hdr, inout Metadata meta, inout standard_metadata_
     // RFC 9256 §4.1: an explicit null goes under the policy's labels.
     action forward_with_null(GroupId group_id, Label null_label) {
         meta.group_id = group_id;
-        push_label(hdr, meta, null_label);
+        meta.push_null = 1;
+        meta.null_label = null_label;
     }
 
     // RFC 9256 §8.2

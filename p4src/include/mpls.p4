@@ -1,14 +1,10 @@
 // SR-MPLS. Every label that is looked up is popped; a swap is a pop here and a push in egress.
 
-action pop_label(inout Headers hdr, inout Metadata meta) {
-    meta.bottom = hdr.mpls[0].bottom;
-    hdr.mpls.pop_front(1);
-}
-
 // Pops a label that ends here: our own SID, an explicit null, or the end of a bypass.
 control PopLocal(inout Headers hdr, inout Metadata meta) {
     action pop() {
-        pop_label(hdr, meta);
+        meta.bottom = hdr.mpls[0].bottom;
+        hdr.mpls.pop_front(1);
     }
 
     table local_label {
@@ -69,7 +65,8 @@ control SwitchLabel(inout Headers hdr, inout Metadata meta, inout standard_metad
         third.apply(hdr, meta);
         if (hdr.mpls[0].isValid()) {
             label.apply();
-            pop_label(hdr, meta);
+            meta.bottom = hdr.mpls[0].bottom;
+            hdr.mpls.pop_front(1);
         }
     }
 }

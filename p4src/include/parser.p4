@@ -3,13 +3,13 @@
 parser Parse(packet_in packet, out Headers hdr, inout Metadata meta, inout standard_metadata_t std) {
     state start {
         transition select(std.ingress_port) {
-            CPU_PORT: packet_out;
+            CPU_PORT: from_agent;
             default: ethernet;
         }
     }
 
     // The agent builds whole frames; they leave as they are.
-    state packet_out {
+    state from_agent {
         packet.extract(hdr.packet_out);
         transition accept;
     }

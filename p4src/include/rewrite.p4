@@ -4,7 +4,9 @@ control Rewrite(inout Headers hdr, inout Metadata meta, in bit<128> srv6_source)
     bit<8> segments = 0;
 
     action push(Label label) {
-        push_label(hdr, meta, label);
+        hdr.mpls.push_front(1);
+        hdr.mpls[0] = { label = label, tc = meta.class, bottom = meta.bottom, ttl = meta.ttl - 1 };
+        meta.bottom = 0;
     }
 
     // Labels are numbered from the top of the stack.
@@ -133,9 +135,14 @@ control Rewrite(inout Headers hdr, inout Metadata meta, in bit<128> srv6_source)
     }
 
     apply {
+        if (meta.push_null == 1) {
+            push(meta.null_label);
+        }
         path.apply();
         if (hdr.outer_ipv6.isValid()) {
-            if (hdr.ipv4.isValid()) {
+            if (meta.bottom == 0) {
+                no_path();  // an SRv6 path carries IP, not labels
+            } else if (hdr.ipv4.isValid()) {
                 fill_outer_ipv6(PROTO_IPV4, hdr.ipv4.traffic_class, hdr.ipv4.total_length);
             } else {
                 fill_outer_ipv6(PROTO_IPV6, hdr.ipv6.traffic_class, hdr.ipv6.payload_length + 40);

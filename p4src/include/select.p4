@@ -24,10 +24,6 @@ control SelectPath(inout Metadata meta, inout standard_metadata_t std) {
         std.egress_spec = repair ? backup_port : port;
     }
 
-    action no_path() {
-        meta.drop = DROP_NO_PATH;
-    }
-
     @name("paths")
     action_selector(HashAlgorithm.crc32, GROUP_MEMBERS, 32) paths;
 
@@ -36,14 +32,15 @@ control SelectPath(inout Metadata meta, inout standard_metadata_t std) {
             meta.group_id : exact @name("group_id");
             meta.hash : selector;
         }
-        actions = { use_path; @defaultonly no_path; }
-        const default_action = no_path;
+        actions = { use_path; }
         implementation = paths;
         size = GROUPS;
     }
 
     apply {
         forwarding_class.apply();
-        group.apply();
+        if (group.apply().miss) {
+            meta.drop = DROP_NO_PATH;
+        }
     }
 }

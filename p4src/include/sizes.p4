@@ -12,15 +12,16 @@
 // An explicit null may be pushed as well, but only onto a packet that came unlabelled.
 #define LABEL_STACK (PARSED_LABELS + PUSHED_LABELS)
 
+// Room for 100,000 policies of four paths. BMv2 allocates each table in full at every push.
 #define PORTS 128
 #define LOCAL_LABELS 1024
-#define LABELS 262144
+#define LABELS 131072
 #define IPV4_ROUTES 65536
 #define IPV6_ROUTES 65536
 #define MULTICAST_ROUTES 8192
-#define LOCAL_SIDS 262144
-#define GROUPS 262144
+#define LOCAL_SIDS 32768
+#define GROUPS 131072
 #define GROUP_MEMBERS 4194304
 #define FORWARDING_CLASSES 16384
-#define PATHS 1048576
+#define PATHS 524288
 #define BACKUP_BRANCHES 16384

@@ -89,37 +89,43 @@ control Endpoint(inout Headers hdr, inout Metadata meta, in standard_metadata_t 
     }
 
     apply {
-        if (local_sid.apply().hit && meta.drop == DROP_NONE) {
+        bool ours = local_sid.apply().hit;
+        if (ours && meta.decapsulated == 1) {
+            // A bound policy ended here, and the packet in it is for another SID of ours. Its own
+            // SRH lies beyond the parser's reach, so it takes a second pass: the only case that does.
+            meta.drop = DROP_NONE;
+            meta.recirculate = 1;
+        } else if (ours && meta.drop == DROP_NONE) {
             meta.routed = 1;
-            bit<8> left = hdr.srh.isValid() ? hdr.srh.segments_left : 0;
             if (compressed == 1 && hdr.ipv6.dst[79:0] != 0) {
                 shift();
-            } else if (left == 0) {
-                if (takes_ipv4 == 1 && hdr.inner_ipv4.isValid()) {
-                    meta.ttl = hdr.inner_ipv4.ttl;
-                    decapsulate();
-                } else if (takes_ipv6 == 1 && hdr.inner_ipv6.isValid()) {
-                    meta.ttl = hdr.inner_ipv6.hop_limit;
-                    decapsulate();
+            } else if (hdr.srh.isValid() && hdr.srh.segments_left != 0) {
+                if (may_advance == 1 && SRH_IS_SOUND) {
+                    bit<8> left = hdr.srh.segments_left;
+                    if (left == 1) { next_segment(hdr.segments[0].sid); }
+                    else if (left == 2) { next_segment(hdr.segments[1].sid); }
+                    else if (left == 3) { next_segment(hdr.segments[2].sid); }
+                    else if (left == 4) { next_segment(hdr.segments[3].sid); }
+                    else if (left == 5) { next_segment(hdr.segments[4].sid); }
+                    else if (left == 6) { next_segment(hdr.segments[5].sid); }
+                    else if (left == 7) { next_segment(hdr.segments[6].sid); }
+                    else { next_segment(hdr.segments[7].sid); }
+
+                    // §4.16.1. An SRH that was not parsed to its end stays on.
+                    if (left == 1 && pop_srh == 1 && meta.upper_layer != PROTO_ROUTING) {
+                        remove_srh();
+                    }
                 } else {
                     meta.drop = DROP_BAD_SRH;
                 }
-            } else if (may_advance == 0 || !SRH_IS_SOUND) {
-                meta.drop = DROP_BAD_SRH;
+            } else if (takes_ipv4 == 1 && hdr.inner_ipv4.isValid()) {
+                meta.ttl = hdr.inner_ipv4.ttl;
+                decapsulate();
+            } else if (takes_ipv6 == 1 && hdr.inner_ipv6.isValid()) {
+                meta.ttl = hdr.inner_ipv6.hop_limit;
+                decapsulate();
             } else {
-                if (left == 1) { next_segment(hdr.segments[0].sid); }
-                else if (left == 2) { next_segment(hdr.segments[1].sid); }
-                else if (left == 3) { next_segment(hdr.segments[2].sid); }
-                else if (left == 4) { next_segment(hdr.segments[3].sid); }
-                else if (left == 5) { next_segment(hdr.segments[4].sid); }
-                else if (left == 6) { next_segment(hdr.segments[5].sid); }
-                else if (left == 7) { next_segment(hdr.segments[6].sid); }
-                else { next_segment(hdr.segments[7].sid); }
-
-                // §4.16.1. An SRH that was not parsed to its end stays on.
-                if (left == 1 && pop_srh == 1 && meta.upper_layer != PROTO_ROUTING) {
-                    remove_srh();
-                }
+                meta.drop = DROP_BAD_SRH;
             }
         }
     }
@@ -132,7 +138,8 @@ control Srv6(inout Headers hdr, inout Metadata meta, in standard_metadata_t std)
 
     apply {
         first.apply(hdr, meta, std);
-        if (meta.routed == 1 && meta.decapsulated == 0 && UNDECIDED) {
+        if (meta.routed == 1 && UNDECIDED && hdr.ipv6.isValid()
+            && (meta.decapsulated == 0 || std.instance_type != INSTANCE_RECIRCULATED)) {
             second.apply(hdr, meta, std);
         }
     }

@@ -36,6 +36,9 @@ pub enum Primitive {
         session: Expression,
         field_list: Expression,
     },
+    Recirculate {
+        field_list: Expression,
+    },
     Drop {
         egress_spec: Field,
         mcast_grp: Field,
@@ -92,6 +95,9 @@ impl Primitive {
             "clone_ingress_pkt_to_egress" => Self::Clone {
                 session: expression(0)?,
                 field_list: expression(1)?,
+            },
+            "recirculate" => Self::Recirculate {
+                field_list: expression(0)?,
             },
             "mark_to_drop" => Self::Drop {
                 egress_spec: layout.named(name(0, "header")?, "egress_spec")?,
@@ -159,6 +165,9 @@ impl Primitive {
             } => {
                 egress_spec.set(slots, DROP_PORT.into());
                 mcast_grp.set(slots, 0);
+            }
+            Self::Recirculate { field_list } => {
+                packet.recirculate = Some(field_list.evaluate(slots, arguments) as u32);
             }
             Self::Exit => packet.exited = true,
             Self::JumpUnless(condition, target) => {

@@ -71,6 +71,8 @@ struct Packet<'a> {
     length: usize,
     /// The session and field list of a requested clone.
     clone: Option<(u16, u32)>,
+    /// The field list of a requested recirculation.
+    recirculate: Option<u32>,
     exited: bool,
 }
 
