@@ -1,7 +1,7 @@
 //! Compares our `.proto` files with the standard's, field by field.
 //!
 //! `P4PCC_P4RUNTIME_DESCRIPTORS` names an encoded `FileDescriptorSet` of `p4runtime.proto` and
-//! its imports, such as PyPI's `p4runtime` package can write.
+//! its imports, such as `descriptors.py` writes from PyPI's `p4runtime` package.
 
 use std::io::Write;
 
