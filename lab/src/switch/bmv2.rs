@@ -94,6 +94,19 @@ impl Bmv2 {
         if !is_open && Client::connect(self.address)?.cookie()?.is_none() {
             return Ok(());
         }
+        // An SRv6 packet may recirculate once, and so fall behind the first markers.
+        let has_ipv6 = frames
+            .iter()
+            .any(|(_, frame)| frame.get(12..14) == Some(&[0x86, 0xdd]));
+        self.pass(frames)?;
+        if has_ipv6 {
+            self.pass(Vec::new())?;
+        }
+        Ok(())
+    }
+
+    /// Sends frames and then markers, and waits for the markers.
+    fn pass(&mut self, frames: Vec<(u32, Vec<u8>)>) -> Result<()> {
         let requests = self.stream.wait("BMv2's ports", |stream| {
             let requests = stream.requests.clone()?;
             stream.markers_out += MARKER_PORTS.len();
