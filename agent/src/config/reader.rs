@@ -85,6 +85,8 @@ impl Document<'_> {
                 .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
             let hint = if source.contains(['“', '”', '‘', '’', '\u{a0}']) {
                 " (the line has typographic quotes or a no-break space)"
+            } else if source.starts_with("```") {
+                " (the line is a Markdown code fence)"
             } else {
                 ""
             };

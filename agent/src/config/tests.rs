@@ -193,8 +193,25 @@ fn unknown_keys_are_named() {
             "[log]\n\"\\u001b[2J\" = 1",
             "f:7: log.\\u{1b}[2J: unknown key",
         ),
-        ("[log]\nformat = “json”", "f:7: format: "),
     ]);
+}
+
+#[test]
+fn what_pasting_leaves_behind_is_named() {
+    for (text, expected) in [
+        (
+            "[log]\nformat = “json”",
+            "(the line has typographic quotes or a no-break space)",
+        ),
+        ("```", "(the line is a Markdown code fence)"),
+        (
+            "interface-id = '7'",
+            "f:6: port.interface-id: write the number 7 without quotes",
+        ),
+    ] {
+        let error = parse(text).unwrap_err();
+        assert!(error.ends_with(expected), "{error}");
+    }
 }
 
 #[test]

@@ -56,6 +56,9 @@ pub fn integer<T: TryFrom<i128> + PartialOrd + Display>(
 ) -> impl Parser<T> {
     move |value: &DeValue| {
         let number = whole(value).and_then(|number| T::try_from(number).ok());
+        if let Some(Ok(quoted)) = value.as_str().map(|text| text.trim().parse::<u64>()) {
+            return Err(format!("write the number {quoted} without quotes"));
+        }
         number
             .filter(|number| range.contains(number))
             .ok_or_else(|| {
