@@ -9,6 +9,8 @@ mod decode;
 mod link;
 mod logging;
 mod metrics;
+#[cfg(test)]
+mod namespace;
 mod neighbor;
 mod pce;
 mod runtime;

@@ -124,33 +124,6 @@ mod tests {
 
     use super::*;
 
-    /// Runs the calling test again in a network namespace of its own; true in that run.
-    fn in_namespace() -> bool {
-        const MARK: &str = "P4PCC_TEST_IN_NAMESPACE";
-        if std::env::var_os(MARK).is_some() {
-            return true;
-        }
-        let unshare = || {
-            let mut command = Command::new("unshare");
-            command.args(["--map-root-user", "--net"]).env(MARK, "1");
-            command
-        };
-        let probe = unshare()
-            .args(["ip", "link", "add", "type", "veth"])
-            .output();
-        if !probe.is_ok_and(|probe| probe.status.success()) {
-            let why = "SKIPPED: link state needs `unshare --map-root-user --net`, `ip` and veth";
-            writeln!(io::stderr(), "{why}").unwrap();
-            return false;
-        }
-        let test = std::thread::current().name().unwrap().to_owned();
-        let program = std::env::current_exe().unwrap();
-        let run = unshare().arg(program).args(["--exact", &test]).output();
-        let report = String::from_utf8(run.unwrap().stdout).unwrap();
-        assert!(report.contains("ok. 1 passed"), "{report}");
-        false
-    }
-
     /// Blocks the test's only thread, so the watcher reads nothing meanwhile.
     fn ip(commands: &str) {
         let mut ip = Command::new("ip");
@@ -165,7 +138,7 @@ mod tests {
 
     #[tokio::test]
     async fn ports_follow_their_devices() {
-        if !in_namespace() {
+        if !crate::namespace::enter("ip link add type veth") {
             return;
         }
         ip("link add one type veth peer name far");

@@ -10,7 +10,6 @@ mod tests;
 mod writer;
 
 use std::fmt::Display;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use rusqlite::Connection;
@@ -51,7 +50,7 @@ pub struct StateFile {
     db: Connection,
     path: PathBuf,
     /// Declared after `db`, to be released after it.
-    _lock: File,
+    _lock: open::Lock,
 }
 
 impl StateFile {

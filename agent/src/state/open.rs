@@ -14,18 +14,28 @@ pub const FORMAT: u32 = 1;
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"P4PC");
 const PRIVATE: u32 = 0o600;
 
-/// Locks the directory itself. The kernel releases the lock however the agent ends.
-pub fn lock(dir: &Path) -> Result<File, Fault> {
+/// On the directory itself. The kernel releases it however the agent ends.
+#[derive(Debug)]
+pub struct Lock(File);
+
+impl Drop for Lock {
+    /// Closing is not enough while a child process that is starting holds a copy.
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+pub fn lock(dir: &Path) -> Result<Lock, Fault> {
     DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
     let dir = File::open(dir)?;
     match dir.try_lock() {
-        Ok(()) => Ok(dir),
+        Ok(()) => Ok(Lock(dir)),
         Err(TryLockError::WouldBlock) => Err(Fault::Locked),
         Err(TryLockError::Error(error)) => Err(error.into()),
     }
 }
 
-pub fn database(path: &Path, dir: &File) -> Result<Connection, Fault> {
+pub fn database(path: &Path, Lock(dir): &Lock) -> Result<Connection, Fault> {
     let log = path.with_extension("db-wal");
     let log_magic = head(&log, 4)?.unwrap_or_default();
     match head(path, 100)? {

@@ -178,3 +178,37 @@ fn a_full_disk_fails_a_commit_whole_and_later_ones_work() {
     file.commit(&many()).unwrap();
     assert_eq!(records(&file, Kind::Lsp).unwrap(), many());
 }
+
+#[test]
+fn a_disk_that_is_really_full_loses_nothing_and_does_not_stop_a_restart() {
+    if !crate::namespace::enter("mount -t tmpfs none /tmp") {
+        return;
+    }
+    let disk = tempdir().unwrap();
+    let mut mount = std::process::Command::new("mount");
+    mount
+        .args(["-t", "tmpfs", "-o", "size=512k", "none"])
+        .arg(disk.path());
+    assert!(mount.status().unwrap().success());
+    let (dir, ballast) = (disk.path().join("state"), disk.path().join("ballast"));
+    let mut file = StateFile::open(&dir).unwrap();
+    file.commit(&many()).unwrap();
+    fs::write(&ballast, vec![1; 1 << 20]).unwrap_err();
+
+    let more = [put(Kind::Lsp, 0, &[1; 100_000])];
+    let is_full = |error: Error| assert!(matches!(error.fault, Fault::DiskFull), "{error}");
+    is_full(file.commit(&more).unwrap_err());
+    is_full(StateFile::open(disk.path().join("new")).unwrap_err());
+    drop(file);
+    let mut file = StateFile::open(&dir).unwrap();
+    assert_eq!(records(&file, Kind::Lsp).unwrap(), many());
+
+    fs::remove_file(ballast).unwrap();
+    file.commit(&more).unwrap();
+    StateFile::open(disk.path().join("new")).unwrap();
+    drop(file);
+    std::process::Command::new("umount")
+        .arg(disk.path())
+        .status()
+        .unwrap();
+}
