@@ -7,6 +7,9 @@ mod error;
 mod install;
 mod source;
 mod stream;
+#[cfg(test)]
+mod tests;
+mod tls;
 mod transport;
 
 use p4runtime_proto::config::P4Info;
@@ -31,8 +34,16 @@ pub async fn connect(
     config: &config::Switch,
     pipeline: &PipelineSource,
 ) -> Result<Connection, Error> {
-    let stub = transport::open(config).await?;
-    let term = election::win(stub.clone(), config).await?;
+    let elected = async {
+        let stub = transport::open(config).await?;
+        Ok((election::win(stub.clone(), config).await?, stub))
+    };
+    let (term, stub) = match elected.await {
+        Err(error @ (Error::Connect(_) | Error::Lost(_))) => {
+            return Err(tls::verdict(config).await.unwrap_or(error));
+        }
+        elected => elected?,
+    };
     let client = Client::new(stub, config, &term);
     let stream = Stream::new(client.clone(), term);
     let p4info = install::ensure(&client, pipeline).await?;
