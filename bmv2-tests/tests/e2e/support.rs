@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::Write;
 use std::panic::Location;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use anyhow::{Context, ensure};
@@ -103,4 +103,13 @@ pub fn tshark(file: &Path, arguments: &[&str]) -> Outcome<Option<String>> {
         String::from_utf8_lossy(&output.stderr)
     );
     Ok(Some(String::from_utf8(output.stdout)?))
+}
+
+/// The directory of outside files that a variable names; `None`, and a word of it, if unset.
+pub fn outside(variable: &str) -> Option<PathBuf> {
+    let directory = std::env::var_os(variable).filter(|value| !value.is_empty());
+    if directory.is_none() {
+        skipped(&format!("{variable} is not set"));
+    }
+    directory.map(PathBuf::from)
 }
