@@ -45,7 +45,7 @@ fn refusal(spoil: impl FnOnce(&Path)) -> String {
     let before = fs::read(&path).unwrap();
     let loaded = StateFile::open(&dir).and_then(|file| records(&file, Kind::Lsp));
     assert!(fs::read(&path).unwrap() == before);
-    loaded.err().expect("the file was accepted").to_string()
+    loaded.expect_err("the file was accepted").to_string()
 }
 
 fn edit(change: impl FnOnce(&mut Vec<u8>)) -> impl FnOnce(&Path) {
