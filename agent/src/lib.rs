@@ -1,19 +1,28 @@
 //! A PCEP client that programs a P4 switch with SR policies and SR P2MP trees.
 
-#![allow(dead_code, unused_imports)]
-
+mod capability;
 mod cli;
 mod config;
 mod control;
 mod decode;
+mod engine;
+mod fib;
 mod link;
+mod liveness;
 mod logging;
+mod lsp;
 mod metrics;
 #[cfg(test)]
 mod namespace;
 mod neighbor;
 mod pce;
+mod pipeline;
+mod plan;
+mod refusal;
+mod report;
+mod request;
 mod runtime;
+mod srdb;
 mod state;
 mod switch;
 #[doc(hidden)]

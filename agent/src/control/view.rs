@@ -273,7 +273,7 @@ views! {
         pub detail: Option<String>,
     }
 
-    /// What the metrics are made of. It must cost no pass over the LSPs and no read of the switch.
+    /// What the metrics are made of. It must cost no planning and no read of the switch.
     pub struct Summary {
         pub sessions: Vec<SessionSummary>,
         /// A state that is left out counts as 0.

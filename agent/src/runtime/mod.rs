@@ -1,10 +1,128 @@
-//! Wires the edges to the engine.
+//! Wires the edges to the engine: one task that waits for any of them, and tells the engine.
 
-use std::path::PathBuf;
+mod operator;
+mod peers;
+mod switch;
 
-use crate::config::Config;
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
-/// Runs the agent until SIGTERM. `path` is read again on each reload.
-pub async fn run(_path: PathBuf, _config: Config) -> anyhow::Result<()> {
-    anyhow::bail!("this build has no runtime")
+use anyhow::{Context, anyhow};
+use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::{mpsc, watch},
+    task::JoinSet,
+};
+use tracing::info;
+
+use self::{operator::Operator, peers::Peers, switch::Switch};
+use crate::{
+    config::Config,
+    control,
+    engine::{Engine, Stored},
+    link, metrics,
+    state::{self, StateFile},
+};
+
+/// How long open requests may take to finish after SIGTERM.
+const GRACE: Duration = Duration::from_secs(2);
+const QUEUE: usize = 64;
+
+/// Runs the agent until SIGTERM or SIGINT. `path` is read again on each reload.
+pub async fn run(path: PathBuf, config: Config) -> anyhow::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+
+    let file = StateFile::open(&config.state_dir)?;
+    let (mut switch, binding) = Switch::new(&config.switch)?;
+    let (requests, mut inbox) = mpsc::channel(QUEUE);
+    let mut tasks = JoinSet::new();
+    tasks.spawn(control::Server::bind(&config.control_socket)?.serve(requests.clone()));
+    if let Some(address) = config.metrics.listen {
+        tasks.spawn(
+            metrics::Server::bind(address)
+                .await?
+                .serve(requests.clone()),
+        );
+    }
+    let (interfaces, watched) = watch::channel(interfaces_of(&config));
+    let (link_events, mut links) = mpsc::channel(QUEUE);
+    tasks.spawn(link::watch(watched, link_events));
+    let mut peers = Peers::new(&config)?;
+
+    let mut engine = Engine::new(config, &binding, Stored::load(&file)?, Instant::now())
+        .map_err(|conflict| anyhow!(conflict))
+        .with_context(|| format!("{} conflicts with the state file", path.display()))?;
+    peers.configure(&mut engine);
+    info!(
+        "p4pcc {} has started as {}",
+        env!("CARGO_PKG_VERSION"),
+        engine.config().router_id
+    );
+
+    let writer = file.spawn();
+    let mut commits: FuturesUnordered<LocalBoxFuture<'_, Result<(), state::Error>>> =
+        FuturesUnordered::new();
+    let mut operator = Operator::new(path);
+    let mut stop_by: Option<Instant> = None;
+    loop {
+        let now = Instant::now();
+        if operator.advance_reload(&mut engine, now) {
+            peers.configure(&mut engine);
+            interfaces.send_replace(interfaces_of(engine.config()));
+        }
+        engine.set_paused(stop_by.is_some() || operator.is_reloading() || switch.wants_quiet());
+        switch.repair(&mut engine);
+        let busy = engine.run(now);
+        switch.flush(&mut engine);
+        commits.extend(
+            engine
+                .next_commit(now)
+                .map(|records| writer.commit(records).boxed_local()),
+        );
+        if stop_by.is_some_and(|limit| now >= limit || (engine.is_quiet() && commits.is_empty())) {
+            break;
+        }
+
+        let busy = busy || operator.can_advance(&engine);
+        let deadline = engine.deadline().into_iter().chain(stop_by).min();
+        tokio::select! {
+            Some((port, up)) = links.recv() => engine.on_link(port, up, Instant::now()),
+            event = switch.next() => switch.handle(event, &mut engine),
+            Some(outcome) = commits.next() => engine.on_committed(outcome, Instant::now()),
+            () = peers.exchange(&mut engine) => {}
+            Some((request, reply)) = inbox.recv() => operator.handle(request, reply, &mut engine, &switch),
+            show = operator.next_show() => show.answer(&engine),
+            _ = hangup.recv() => operator.reload(None),
+            _ = terminate.recv() => stop_by = stop_by.or(Some(Instant::now() + GRACE)),
+            _ = interrupt.recv() => stop_by = stop_by.or(Some(Instant::now() + GRACE)),
+            () = tokio::task::yield_now(), if busy => {}
+            () = sleep_until(deadline) => {}
+        }
+    }
+
+    info!("stopping; the switch goes on forwarding");
+    peers.stop(&mut engine).await;
+    writer.close().await;
+    tasks.shutdown().await;
+    Ok(())
+}
+
+fn interfaces_of(config: &Config) -> Vec<(u16, String)> {
+    config
+        .ports
+        .iter()
+        .filter_map(|port| Some((port.number, port.interface.clone()?)))
+        .collect()
+}
+
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
 }

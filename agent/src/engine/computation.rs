@@ -1,0 +1,96 @@
+//! Asks a PCE for the paths of configured candidate paths that are not delegated (RFC 5440 §6.4).
+//!
+//! It asks in rounds, for whatever is down. A NO-PATH, an error or silence is thus tried again
+//! only after `pcep.request-retry`.
+
+use std::time::Instant;
+
+use p4pcc_pcep::{Message, Operational, PathSetupType, PlspId, Reply, RequestId};
+use tracing::warn;
+
+use super::{Engine, peer::Session};
+use crate::{
+    lsp::Control,
+    refusal::{Result, refusal},
+    report::{Reporter, Snapshot},
+    request::{Change, Context},
+};
+
+impl Engine {
+    pub(super) fn request_paths(&mut self, now: Instant) {
+        if self.next_computation.is_none_or(|due| now < due) {
+            return;
+        }
+        let requested = self
+            .templates
+            .values()
+            .filter(|lsp| lsp.control() == Control::Requested);
+        let mut ids: Vec<_> = requested
+            .filter_map(|lsp| Some(self.lsps.named(&lsp.name)?.0))
+            .collect();
+        ids.sort_unstable();
+        self.next_computation = now
+            .checked_add(self.config.pcep.request_retry)
+            .filter(|_| !ids.is_empty());
+        for id in ids {
+            self.request_path(id);
+        }
+    }
+
+    fn request_path(&mut self, id: PlspId) -> Option<()> {
+        let entry = self.lsps.get(id).filter(|entry| {
+            entry.planned.operational == Operational::Down || entry.planned.dropping
+        })?;
+        let path = entry.lsp.as_policy()?;
+        let (pce, _) = self.best_session(|_, session| {
+            session.reports.is_synchronized()
+                && !session.is_congested()
+                && session.terms.takes_requests()
+                && (session.terms.srv6 || path.setup != PathSetupType::Srv6)
+        })?;
+        let session = self.peers.get_mut(&pce)?.session.as_mut()?;
+        session.last_request = session.last_request.checked_add(1).unwrap_or(1);
+        let request = RequestId(session.last_request);
+        session.computations.retain(|_, other| *other != id);
+        session.computations.insert(request, id);
+        let snapshot = Snapshot {
+            id,
+            lsp: &entry.lsp,
+            status: &entry.status,
+            delegated: false,
+        };
+        let request = Reporter {
+            db: &self.db,
+            terms: &session.terms,
+        }
+        .request(request, snapshot, path);
+        session.send(&Message::Request(vec![request])).then_some(())
+    }
+
+    /// `None` for a reply that changes nothing.
+    pub(super) fn read_reply(
+        &self,
+        session: &Session,
+        context: &Context<'_>,
+        reply: &Reply,
+    ) -> Option<Result<Change>> {
+        let asked = session
+            .computations
+            .get(&reply.rp.id)
+            .and_then(|&id| Some((id, self.lsps.get(id)?)));
+        let Some((id, entry)) =
+            asked.filter(|(_, entry)| entry.lsp.control() == Control::Requested)
+        else {
+            return Some(Err(refusal!(
+                UNKNOWN_REQUEST_REFERENCE,
+                "request {} is not pending",
+                reply.rp.id
+            )));
+        };
+        if reply.no_path.is_some() || reply.paths.is_empty() {
+            warn!(pce = &*session.terms.pce, lsp = %entry.lsp.name, "the PCE found no path; asking again after pcep.request-retry");
+            return None;
+        }
+        Some(context.reply(id, reply))
+    }
+}

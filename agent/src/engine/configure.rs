@@ -1,0 +1,207 @@
+//! Puts a configuration into force, at the start and on a reload.
+
+use std::{rc::Rc, time::Instant};
+
+use foldhash::{HashMap, HashSet};
+use p4pcc_pcep::{BindingValue, Name};
+use tracing::warn;
+
+use super::Engine;
+use crate::{
+    config::Config,
+    fib::UnitKey,
+    lsp::{self, Body, Control, Entry, LocalSid, Lsp, binding_sid},
+    request::allocate,
+    srdb::SrDb,
+};
+
+impl Engine {
+    /// No request may be open. On an error nothing changes.
+    pub fn reload(&mut self, config: Config, now: Instant) -> Result<(), String> {
+        let old = &self.config;
+        let fixed = [
+            (
+                "forwarding.balance",
+                config.forwarding.balance != old.forwarding.balance,
+            ),
+            (
+                "forwarding.drain-time",
+                config.forwarding.drain_time != old.forwarding.drain_time,
+            ),
+            ("[switch]", config.switch != old.switch),
+            ("state-dir", config.state_dir != old.state_dir),
+            (
+                "control-socket",
+                config.control_socket != old.control_socket,
+            ),
+            ("[metrics]", config.metrics != old.metrics),
+            ("[log]", config.log != old.log),
+            ("pcep.capture", config.pcep.capture != old.pcep.capture),
+        ];
+        if let Some((key, _)) = fixed.iter().find(|(_, differs)| *differs) {
+            return Err(format!("a change of {key} needs a restart"));
+        }
+        self.configure(config, now)?;
+        self.replan_later();
+        Ok(())
+    }
+
+    pub(super) fn configure(&mut self, config: Config, now: Instant) -> Result<(), String> {
+        let db = SrDb::new(&config);
+        let lsps = lsp::configured(&config);
+        let templates: HashMap<Name, Lsp> = lsps
+            .iter()
+            .map(|lsp| (lsp.name.clone(), lsp.clone()))
+            .collect();
+        let is_outdated = |entry: &Entry| {
+            !entry.is_pce_initiated()
+                && templates
+                    .get(&entry.lsp.name)
+                    .is_none_or(|template| template.origin != entry.lsp.origin)
+        };
+        self.check_conflicts(&db, &lsps, &is_outdated)?;
+
+        let old_db = std::mem::replace(&mut self.db, db);
+        self.config = config;
+        self.liveness.configure(&self.config.liveness);
+        self.configure_ports(&old_db, now);
+
+        // Outdated LSPs first let go of their SIDs, since one may take another's.
+        let mut previous = HashMap::default();
+        for id in self.lsps.select(is_outdated) {
+            let Some(entry) = self.lsps.get(id) else {
+                continue;
+            };
+            previous.insert(
+                entry.lsp.name.clone(),
+                (
+                    id,
+                    entry.lsp.clone(),
+                    entry.pce.clone(),
+                    entry.status.clone(),
+                ),
+            );
+            self.set_lsp(id, None);
+        }
+        let mut missing: Vec<_> = lsps
+            .iter()
+            .filter(|lsp| self.lsps.named(&lsp.name).is_none())
+            .collect();
+        // Named SIDs are placed before any is chosen.
+        missing.sort_by_key(|lsp| lsp.local_sids().next().is_none());
+        let reserved: HashSet<_> = previous.values().map(|(id, ..)| *id).collect();
+        let ids: Vec<_> = self
+            .lsps
+            .free_ids()
+            .filter(|id| !reserved.contains(id))
+            .take(missing.len())
+            .collect();
+        for (template, fresh) in missing.into_iter().zip(ids) {
+            let before = previous.remove(&template.name);
+            let id = before.as_ref().map_or(fresh, |(id, ..)| *id);
+            let mut lsp = self.instantiate(template, before.as_ref().map(|(_, lsp, ..)| &**lsp));
+            if let Some((_, before, ..)) = &before {
+                self.keep_computed(&mut lsp, before);
+            }
+            self.set_lsp(id, Some(Rc::new(lsp)));
+            if let (Some((.., pce, status)), Some(entry)) = (before, self.lsps.get_mut(id)) {
+                (entry.pce, entry.status) = (pce, status);
+            }
+        }
+        previous.values().for_each(|&(id, ..)| self.announce(id));
+        self.templates = templates;
+        self.next_computation = Some(now);
+        Ok(())
+    }
+
+    /// The file may not take a name or a SID from an LSP that stays.
+    fn check_conflicts(
+        &self,
+        db: &SrDb,
+        configured: &[Lsp],
+        is_outdated: &impl Fn(&Entry) -> bool,
+    ) -> Result<(), String> {
+        let mut named: HashMap<LocalSid, UnitKey> = HashMap::default();
+        for lsp in configured {
+            if self
+                .lsps
+                .named(&lsp.name)
+                .is_some_and(|(_, entry)| entry.is_pce_initiated())
+            {
+                return Err(format!(
+                    "the name \"{}\" belongs to an LSP that a PCE made",
+                    lsp.name
+                ));
+            }
+            named.extend(lsp.local_sids().map(|sid| (sid, lsp.unit())));
+        }
+        for entry in self.lsps.entries().filter(|entry| !is_outdated(entry)) {
+            let is_taken = |sid: &LocalSid| {
+                db.is_configured(*sid)
+                    || named.get(sid).is_some_and(|&unit| unit != entry.lsp.unit())
+            };
+            if let Some(sid) = entry.lsp.local_sids().find(is_taken) {
+                return Err(format!(
+                    "SID {sid} is in use by the LSP \"{}\"",
+                    entry.lsp.name
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// The LSP that a template stands for. An automatic binding SID stays what it was `before`.
+    pub(super) fn instantiate(&self, template: &Lsp, before: Option<&Lsp>) -> Lsp {
+        let mut lsp = template.clone();
+        if let Body::Policy(path) = &mut lsp.body
+            && let [BindingValue::Empty(kind)] = path.bindings[..]
+        {
+            let mut held = before
+                .and_then(Lsp::as_policy)
+                .into_iter()
+                .flat_map(|before| &before.bindings);
+            let kept = held.find(|value| {
+                value.kind() == kind && self.is_free_for(template.unit(), binding_sid(value))
+            });
+            let value = kept
+                .cloned()
+                .map_or_else(|| allocate(&self.db, &self.lsps, path, kind), Ok);
+            path.bindings = Vec::from_iter(
+                value.inspect_err(|why| warn!(lsp = %template.name, "{}", why.cause)),
+            );
+        }
+        lsp
+    }
+
+    /// What a PCE computed goes on forwarding until it has seen the new constraints.
+    fn keep_computed(&self, lsp: &mut Lsp, before: &Lsp) {
+        let unit = lsp.unit();
+        if lsp.control() == Control::Local
+            || before.control() == Control::Local
+            || unit != before.unit()
+        {
+            return;
+        }
+        match (&mut lsp.body, &before.body) {
+            (Body::Policy(path), Body::Policy(before))
+                if path.paths.is_empty() && path.setup == before.setup =>
+            {
+                path.paths.clone_from(&before.paths);
+            }
+            (Body::Tree(tree), Body::Tree(old))
+                if before
+                    .local_sids()
+                    .all(|sid| self.is_free_for(unit, Some(sid))) =>
+            {
+                (tree.instances, tree.active) = (old.instances.clone(), old.active);
+            }
+            _ => {}
+        }
+    }
+
+    fn is_free_for(&self, unit: UnitKey, sid: Option<LocalSid>) -> bool {
+        sid.is_some_and(|sid| {
+            !self.db.is_configured(sid) && self.lsps.holder(sid).is_none_or(|holder| holder == unit)
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! Which PCE controls each LSP, and what becomes of one that none does (RFC 8231 §5.7, RFC 8281 §6).
+
+use std::{rc::Rc, time::Instant};
+
+use p4pcc_pcep::{PlspId, StatefulFlags};
+use tracing::{info, warn};
+
+use super::{Engine, inbox::Item, peer::Session};
+use crate::{
+    lsp::{Control, Entry},
+    pce::PceId,
+    request::Change,
+};
+
+impl Engine {
+    /// The PCE has taken the LSP, or has returned it.
+    pub(super) fn set_delegation(&mut self, id: PlspId, pce: PceId, delegated: bool, now: Instant) {
+        let name = self.session(pce).map(|session| session.terms.pce.clone());
+        let Some(entry) = self.lsps.get_mut(id) else {
+            return;
+        };
+        entry.declined.retain(|&other| other != pce);
+        if delegated {
+            self.hand_over(id, name, now);
+        } else {
+            entry.declined.push(pce);
+            self.delegate(id, now);
+        }
+    }
+
+    pub(super) fn forget_refusals(&mut self, pce: PceId) {
+        for id in self.lsps.select(|entry| !entry.declined.is_empty()) {
+            if let Some(entry) = self.lsps.get_mut(id) {
+                entry.declined.retain(|&other| other != pce);
+            }
+        }
+    }
+
+    /// An orphan's State Timeout Interval runs from `since`.
+    pub(super) fn delegate_all(&mut self, since: Instant) {
+        for id in self.lsps.select(|_| true) {
+            self.delegate(id, since);
+        }
+    }
+
+    pub(super) fn delegate(&mut self, id: PlspId, since: Instant) {
+        if let Some(entry) = self.lsps.get(id) {
+            self.hand_over(id, self.rightful_pce(entry), since);
+        }
+    }
+
+    /// A PCE keeps what it made, and a lost one keeps everything until the redelegation timeout.
+    /// All else goes to the most preferred PCE that will have it.
+    fn rightful_pce(&self, entry: &Entry) -> Option<Rc<str>> {
+        if entry.lsp.control() != Control::Delegated {
+            return None;
+        }
+        let will_have = |pce: PceId, session: &Session| {
+            session.terms.understands(&entry.lsp) && !entry.declined.contains(&pce)
+        };
+        let holder = self
+            .peers
+            .iter()
+            .find(|(_, peer)| entry.is_delegated_to(&peer.config.name));
+        let keeps = holder.is_some_and(|(&pce, peer)| match &peer.session {
+            Some(session) => entry.is_pce_initiated() && will_have(pce, session),
+            None => peer.lost.is_some(),
+        });
+        if keeps {
+            return entry.pce.clone();
+        }
+        let (_, best) = self.best_session(|pce, session| {
+            session.terms.has(StatefulFlags::UPDATE) && will_have(pce, session)
+        })?;
+        Some(best.terms.pce.clone())
+    }
+
+    fn hand_over(&mut self, id: PlspId, pce: Option<Rc<str>>, since: Instant) {
+        if self.lsps.get(id).is_some_and(|entry| entry.pce != pce) {
+            self.remember(id);
+            self.journal.touch(id);
+            self.announce(id);
+        }
+        let Some(entry) = self.lsps.get_mut(id) else {
+            return;
+        };
+        let is_orphan = pce.is_none() && entry.lsp.control() == Control::Delegated;
+        entry.pce = pce;
+        if !is_orphan && let Some(expiry) = entry.expiry.take() {
+            self.orphans.remove(&(expiry, id));
+        } else if is_orphan && entry.expiry.is_none() {
+            entry.expiry = self
+                .config
+                .pcep
+                .state_timeout
+                .and_then(|timeout| since.checked_add(timeout));
+            self.orphans.extend(entry.expiry.map(|expiry| (expiry, id)));
+        }
+    }
+
+    pub(super) fn delegation_deadline(&self) -> Option<Instant> {
+        let lost = self.peers.values().filter_map(|peer| {
+            peer.lost?
+                .checked_add(self.config.pcep.redelegation_timeout)
+        });
+        lost.chain(self.orphans.first().map(|&(expiry, _)| expiry))
+            .min()
+    }
+
+    pub(super) fn expire_delegations(&mut self, now: Instant) {
+        let timeout = self.config.pcep.redelegation_timeout;
+        let is_over = |lost: &mut Instant| now.saturating_duration_since(*lost) >= timeout;
+        while let Some(lost) = self
+            .peers
+            .values_mut()
+            .find_map(|peer| peer.lost.take_if(is_over))
+        {
+            self.delegate_all(lost);
+        }
+        while let Some(&(_, id)) = self.orphans.first().filter(|&&(expiry, _)| expiry <= now) {
+            self.orphans.pop_first();
+            self.chores.push_back(Item::Expire(id));
+        }
+    }
+
+    /// What the state timeout does to an LSP that is still an orphan: a PCE's is removed, and a
+    /// configured one becomes what the file says.
+    pub(super) fn expiry_of(&self, id: PlspId) -> Option<Change> {
+        let entry = self.lsps.get(id).filter(|entry| {
+            entry
+                .expiry
+                .is_some_and(|at| !self.orphans.contains(&(at, id)))
+        })?;
+        let (plsp_id, name) = (id.get(), &entry.lsp.name);
+        if entry.is_pce_initiated() {
+            warn!(plsp_id, lsp = %name, "removing an LSP that no PCE has claimed within pcep.state-timeout");
+            return Some(Change::new(id, None));
+        }
+        let original = self.instantiate(self.templates.get(name)?, Some(&entry.lsp));
+        (original != *entry.lsp).then(|| {
+            info!(plsp_id, lsp = %name, "no PCE has claimed the LSP within pcep.state-timeout, so it is again as configured");
+            Change::new(id, Some(original))
+        })
+    }
+}

@@ -1,0 +1,177 @@
+//! PCErr messages: sending them, logging them, and keeping the latest for `show errors`.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant, SystemTime},
+};
+
+use p4pcc_pcep::{
+    self as pcep, ErrorCode, ErrorRecord, Message, Name, PlspId, RequestId, Rp, SrpId,
+};
+use tracing::warn;
+
+use super::Engine;
+use crate::{control::view::PcepError, pce::PceId, refusal::Refusal};
+
+const KEPT: usize = 256;
+/// Enough of a refused name to know it by.
+const NAME_BYTES: usize = 255;
+
+/// The request that an error is about.
+#[derive(Clone, Debug, Default)]
+pub struct Subject {
+    pub srp: Option<SrpId>,
+    pub request: Option<RequestId>,
+    pub plsp_id: Option<PlspId>,
+    pub name: Option<Name>,
+}
+
+pub struct ErrorLog {
+    pub recent: VecDeque<PcepError>,
+    /// The start of this second, and the errors in it.
+    second: (Instant, u32),
+}
+
+impl ErrorLog {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            recent: VecDeque::new(),
+            second: (now, 0),
+        }
+    }
+
+    fn add(&mut self, error: PcepError, lines_per_second: u32, now: Instant) {
+        if now >= self.second.0 + Duration::from_secs(1) {
+            self.second = (now, 0);
+        }
+        self.second.1 = self.second.1.saturating_add(1);
+        let PcepError {
+            pce,
+            srp_id,
+            plsp_id,
+            name,
+            error_type,
+            error_value,
+            meaning,
+            detail,
+            ..
+        } = &error;
+        let lsp = name.as_deref();
+        match detail {
+            _ if self.second.1 == lines_per_second.saturating_add(1) => {
+                warn!(pce, "more errors in this second are not logged")
+            }
+            _ if self.second.1 > lines_per_second => {}
+            Some(cause) => warn!(
+                pce,
+                srp_id,
+                plsp_id,
+                lsp,
+                "refused with {error_type}/{error_value} ({meaning}): {cause}"
+            ),
+            None => warn!(
+                pce,
+                srp_id, plsp_id, "the PCE sent error {error_type}/{error_value} ({meaning})"
+            ),
+        }
+        if self.recent.len() == KEPT {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(error);
+    }
+}
+
+impl Engine {
+    pub(super) fn send_error(
+        &mut self,
+        pce: PceId,
+        subject: &Subject,
+        refusal: &Refusal,
+        now: Instant,
+    ) {
+        let Some(session) = self.session_mut(pce) else {
+            return;
+        };
+        let mut record = ErrorRecord::new(subject.srp, refusal.code);
+        record.requests.extend(subject.request.map(|id| Rp {
+            id,
+            ..Rp::default()
+        }));
+        if refusal.code == ErrorCode::NON_DELEGATED_LSP {
+            // RFC 8231 §8.5.
+            record.lsp = subject.plsp_id.map(|plsp_id| pcep::Lsp {
+                plsp_id,
+                ..pcep::Lsp::default()
+            });
+        }
+        session.send(&Message::Error(vec![record]));
+        // RFC 8408 §5 and RFC 9862 §5.1.
+        session.closing |= match refusal.code {
+            ErrorCode::UNSUPPORTED_PATH_SETUP_TYPE | ErrorCode::MISSING_SRPOLICY_CAPABILITY => true,
+            ErrorCode::MISMATCHED_PATH_SETUP_TYPE => subject.request.is_some(),
+            _ => false,
+        };
+        self.log_sent_error(pce, subject, refusal, now);
+    }
+
+    pub(super) fn log_sent_error(
+        &mut self,
+        pce: PceId,
+        subject: &Subject,
+        refusal: &Refusal,
+        now: Instant,
+    ) {
+        self.log_error(pce, subject, refusal.code, Some(refusal.cause.clone()), now);
+    }
+
+    pub(super) fn on_error(&mut self, pce: PceId, record: &ErrorRecord, now: Instant) {
+        let subject = Subject {
+            srp: record.srps.first().map(|srp| srp.id),
+            plsp_id: record.lsp.as_ref().map(|lsp| lsp.plsp_id),
+            ..Subject::default()
+        };
+        for error in &record.errors {
+            self.log_error(pce, &subject, error.code, None, now);
+        }
+    }
+
+    /// Only an error that we sent has a `detail`.
+    fn log_error(
+        &mut self,
+        pce: PceId,
+        subject: &Subject,
+        code: ErrorCode,
+        detail: Option<String>,
+        now: Instant,
+    ) {
+        let Some(peer) = self.peers.get_mut(&pce) else {
+            return;
+        };
+        let sent = detail.is_some();
+        *(if sent {
+            &mut peer.errors_sent
+        } else {
+            &mut peer.errors_received
+        }) += 1;
+        let error = PcepError {
+            time: SystemTime::UNIX_EPOCH
+                .elapsed()
+                .unwrap_or_default()
+                .as_secs(),
+            pce: peer.config.name.clone(),
+            sent,
+            error_type: code.kind,
+            error_value: code.value,
+            meaning: code.name().into(),
+            srp_id: subject.srp.map(SrpId::get),
+            plsp_id: subject.plsp_id.map(PlspId::get).filter(|&id| id != 0),
+            name: subject
+                .name
+                .as_ref()
+                .map(|name| Name::from(&name[..name.len().min(NAME_BYTES)]).to_string()),
+            detail,
+        };
+        self.errors
+            .add(error, self.config.limits.errors_per_second, now);
+    }
+}

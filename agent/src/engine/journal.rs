@@ -1,0 +1,211 @@
+//! What goes into the state file, as JSON records, and what is still to be stored.
+
+use std::{
+    collections::BTreeSet,
+    net::IpAddr,
+    rc::Rc,
+    time::{Duration, Instant},
+};
+
+use foldhash::{HashMap, HashSet};
+use p4pcc_pcep::PlspId;
+use serde::{Deserialize, Serialize};
+use tracing::{error, info};
+
+use super::Engine;
+use crate::{
+    config::Mac,
+    fib::Saved,
+    lsp::{Lsp, Store},
+    state::{self, Kind, Record, StateFile},
+};
+
+const RETRY: Duration = Duration::from_secs(1);
+const META_RECORD: u64 = 1;
+
+/// A record of [`Kind::Lsp`], whose id is the PLSP-ID.
+#[derive(Serialize, Deserialize)]
+struct StoredLsp {
+    lsp: Rc<Lsp>,
+    /// The name of the PCE that it is delegated to.
+    pce: Option<Rc<str>>,
+}
+
+/// What has been learnt about the network. With it, a restart plans what the switch already has.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Meta {
+    pub down: BTreeSet<u16>,
+    pub drained: BTreeSet<u16>,
+    pub macs: Vec<(u16, IpAddr, Mac)>,
+    pub dead_probes: Vec<u64>,
+}
+
+/// The whole state file.
+#[derive(Default)]
+pub struct Stored {
+    pub(super) lsps: Store,
+    pub(super) units: Vec<(u64, Saved)>,
+    pub(super) meta: Meta,
+}
+
+impl Stored {
+    pub fn load(file: &StateFile) -> Result<Self, state::Error> {
+        let mut stored = Self::default();
+        file.load(Kind::Lsp, |id, value| {
+            let id = PlspId::try_from(u32::try_from(id)?)?;
+            let StoredLsp { lsp, pce } = serde_json::from_slice(value)?;
+            stored.lsps.set(id, lsp);
+            if let Some(entry) = stored.lsps.get_mut(id) {
+                entry.pce = pce;
+            }
+            anyhow::Ok(())
+        })?;
+        file.load(Kind::Unit, |id, value| {
+            serde_json::from_slice(value).map(|saved| stored.units.push((id, saved)))
+        })?;
+        file.load(Kind::Meta, |_, value| {
+            serde_json::from_slice(value).map(|meta| stored.meta = meta)
+        })?;
+        Ok(stored)
+    }
+}
+
+#[derive(Default)]
+struct Changes {
+    lsps: HashSet<PlspId>,
+    units: HashMap<u64, Option<Saved>>,
+    meta: bool,
+}
+
+/// One commit is under way at a time, and the next takes all that has gathered meanwhile.
+#[derive(Default)]
+pub struct Journal {
+    waiting: Changes,
+    committing: Option<Changes>,
+    /// Why the last commit failed, and when to try again.
+    failure: Option<(String, Instant)>,
+}
+
+impl Journal {
+    pub fn touch(&mut self, id: PlspId) {
+        self.waiting.lsps.insert(id);
+    }
+
+    pub fn touch_meta(&mut self) {
+        self.waiting.meta = true;
+    }
+
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.as_ref().map(|(cause, _)| cause.as_str())
+    }
+
+    /// Whether the LSP is stored, or there is no use in waiting for that.
+    pub fn is_settled(&self, id: PlspId) -> bool {
+        self.failure.is_some()
+            || !self
+                .committing
+                .iter()
+                .chain([&self.waiting])
+                .any(|changes| changes.lsps.contains(&id))
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.failure
+            .as_ref()
+            .map(|&(_, retry)| retry)
+            .filter(|_| self.committing.is_none())
+    }
+}
+
+impl Engine {
+    /// The next commit, if one is due. It must be answered with [`Engine::on_committed`].
+    pub fn next_commit(&mut self, now: Instant) -> Option<Vec<Record>> {
+        let journal = &mut self.journal;
+        journal.waiting.units.extend(self.fib.take_unsaved());
+        let Changes { lsps, units, meta } = &journal.waiting;
+        let is_due = journal.failure.as_ref().map_or(
+            *meta || !lsps.is_empty() || !units.is_empty(),
+            |&(_, retry)| retry <= now,
+        );
+        if !is_due || journal.committing.is_some() {
+            return None;
+        }
+
+        fn record(kind: Kind, id: u64, value: Option<impl Serialize>) -> Record {
+            Record {
+                kind,
+                id,
+                value: value
+                    .map(|value| serde_json::to_vec(&value).expect("records have only text keys")),
+            }
+        }
+        let changes = std::mem::take(&mut journal.waiting);
+        let stored = |id| {
+            self.lsps.get(id).map(|entry| StoredLsp {
+                lsp: entry.lsp.clone(),
+                pce: entry.pce.clone(),
+            })
+        };
+        let mut records: Vec<_> = (changes
+            .lsps
+            .iter()
+            .map(|&id| record(Kind::Lsp, id.get().into(), stored(id))))
+        .chain(
+            changes
+                .units
+                .iter()
+                .map(|(&id, saved)| record(Kind::Unit, id, saved.as_ref())),
+        )
+        .chain(
+            changes
+                .meta
+                .then(|| record(Kind::Meta, META_RECORD, Some(self.meta()))),
+        )
+        .collect();
+        records.sort_unstable_by_key(|record| record.id);
+        self.journal.committing = Some(changes);
+        Some(records)
+    }
+
+    fn meta(&self) -> Meta {
+        let learnt = self
+            .config
+            .neighbors
+            .iter()
+            .filter(|neighbor| neighbor.mac.is_none());
+        Meta {
+            down: self.ports.down.clone(),
+            drained: self.ports.drained.clone(),
+            macs: learnt
+                .filter_map(|n| Some((n.port, n.address, self.db.neighbors.get(&n.address)?.mac?)))
+                .collect(),
+            dead_probes: self.liveness.dead(),
+        }
+    }
+
+    pub fn on_committed(&mut self, outcome: Result<(), state::Error>, now: Instant) {
+        let Changes { lsps, units, .. } = self.journal.committing.take().unwrap_or_default();
+        let Err(cause) = outcome.map_err(|error| error.to_string()) else {
+            if self.journal.failure.take().is_some() {
+                info!("the state file can be written again");
+            }
+            return;
+        };
+        if self.journal.failure.is_none() {
+            error!("requests are refused until the state file can be written: {cause}");
+        }
+        let waiting = &mut self.journal.waiting;
+        waiting.lsps.extend(lsps);
+        waiting.meta = true;
+        for (id, saved) in units {
+            waiting.units.entry(id).or_insert(saved);
+        }
+        self.fail_transactions(
+            &format!("nothing can be stored: {cause}"),
+            now,
+            |engine, _, id| engine.journal.waiting.lsps.contains(&id),
+        );
+        self.journal.failure = Some((cause, now + RETRY));
+    }
+}

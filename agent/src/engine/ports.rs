@@ -1,0 +1,186 @@
+//! Ports and neighbours as they change: link state, draining, and what arrives by packet-in.
+
+use std::{collections::BTreeSet, time::Instant};
+
+use tracing::{info, warn};
+
+use super::{Engine, journal::Meta};
+use crate::{
+    config::Config,
+    link::Damper,
+    neighbor::{Discovery, Output},
+    srdb::{Change, SrDb},
+};
+
+pub struct Ports {
+    damper: Damper,
+    discovery: Discovery,
+    /// Ports whose link is down, as netlink last said.
+    pub unplugged: BTreeSet<u16>,
+    /// Ports that the operator has taken down.
+    pub drained: BTreeSet<u16>,
+    /// Out of service: either of those, or waiting out the hold time.
+    pub down: BTreeSet<u16>,
+}
+
+impl Ports {
+    /// A port that was down stays so until its link is seen up, so a restart writes nothing.
+    pub fn new(config: &Config, stored: &Meta, now: Instant) -> Self {
+        let mut damper = Damper::new(config.forwarding.hold_time);
+        for &port in &stored.down {
+            damper.observe(port, false, now);
+        }
+        let (unplugged, drained, down) = (
+            stored.down.clone(),
+            stored.drained.clone(),
+            stored.down.clone(),
+        );
+        Self {
+            damper,
+            discovery: Discovery::default(),
+            unplugged,
+            drained,
+            down,
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.damper
+            .deadline()
+            .into_iter()
+            .chain(self.discovery.deadline())
+            .min()
+    }
+}
+
+impl Engine {
+    /// Carries what was learnt over to a new SR database.
+    pub(super) fn configure_ports(&mut self, old: &SrDb, now: Instant) {
+        let Self {
+            ports, db, config, ..
+        } = self;
+        ports.damper.set_hold(config.forwarding.hold_time);
+        ports.discovery.configure(config, now);
+        ports.drained.retain(|port| db.ports.contains_key(port));
+        ports.unplugged.retain(|port| {
+            db.ports
+                .get(port)
+                .is_some_and(|port| port.config.interface.is_some())
+        });
+        for &port in &ports.down {
+            db.apply(Change::Link { port, up: false });
+        }
+        for neighbor in db
+            .neighbors
+            .values_mut()
+            .filter(|neighbor| neighbor.mac.is_none())
+        {
+            neighbor.mac = old
+                .neighbors
+                .get(&neighbor.address)
+                .filter(|old| old.port == neighbor.port)
+                .and_then(|old| old.mac);
+        }
+        for port in self.ports.down.clone() {
+            self.observe(port, now);
+        }
+    }
+
+    pub(super) fn restore_macs(&mut self, stored: &Meta, now: Instant) {
+        for &(port, address, mac) in &stored.macs {
+            self.ports.discovery.seed(port, address, mac, now);
+        }
+        while let Some(output) = self.ports.discovery.poll() {
+            if let Output::Learned { address, mac, .. } = output {
+                self.db.apply(Change::Mac {
+                    neighbor: address,
+                    mac,
+                });
+            }
+        }
+    }
+
+    pub fn on_link(&mut self, port: u16, up: bool, now: Instant) {
+        set(&mut self.ports.unplugged, port, !up);
+        self.observe(port, now);
+    }
+
+    /// Returns whether there is such a port.
+    pub fn set_drained(&mut self, port: u16, drained: bool, now: Instant) -> bool {
+        let exists = self.db.ports.contains_key(&port);
+        if exists {
+            set(&mut self.ports.drained, port, drained);
+            self.journal.touch_meta();
+            self.observe(port, now);
+        }
+        exists
+    }
+
+    fn observe(&mut self, port: u16, now: Instant) {
+        let up = !self.ports.unplugged.contains(&port) && !self.ports.drained.contains(&port);
+        if let Some(up) = self.ports.damper.observe(port, up, now) {
+            self.set_port(port, up, now);
+        }
+    }
+
+    fn set_port(&mut self, port: u16, up: bool, now: Instant) {
+        set(&mut self.ports.down, port, !up);
+        self.journal.touch_meta();
+        if let Some(bit) = self.db.apply(Change::Link { port, up }) {
+            self.on_ports_changed(bit, now);
+            if up {
+                info!("port {port} is back in service")
+            } else {
+                warn!("port {port} is down")
+            }
+        }
+    }
+
+    pub fn on_packet(&mut self, port: u16, frame: &[u8], now: Instant) {
+        if !self.liveness.receive(frame) {
+            self.ports.discovery.receive(port, frame, now);
+        }
+    }
+
+    pub(super) fn on_switch_connected(&mut self, now: Instant) {
+        self.liveness.forgive();
+        self.ports.discovery.configure(&self.config, now);
+    }
+
+    pub(super) fn expire_ports(&mut self, now: Instant) {
+        for port in self.ports.damper.expire(now) {
+            self.set_port(port, true, now);
+        }
+        if self
+            .ports
+            .discovery
+            .deadline()
+            .is_some_and(|due| due <= now)
+        {
+            self.ports.discovery.expire(now);
+        }
+        while let Some(output) = self.ports.discovery.poll() {
+            match output {
+                Output::Send { port, frame } => self.frames.push((port, frame)),
+                Output::Learned { address, mac, port } => {
+                    if let Some(bit) = self.db.apply(Change::Mac {
+                        neighbor: address,
+                        mac,
+                    }) {
+                        info!("neighbor {address} on port {port} has the MAC {mac}");
+                        self.journal.touch_meta();
+                        self.on_ports_changed(bit, now);
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn set(ports: &mut BTreeSet<u16>, port: u16, member: bool) {
+    if member {
+        ports.insert(port)
+    } else {
+        ports.remove(&port)
+    };
+}

@@ -1,0 +1,195 @@
+//! The engine's state as the operator's views.
+
+mod policies;
+mod sessions;
+mod switch;
+mod trees;
+
+use std::time::Instant;
+
+use foldhash::HashMap;
+use p4pcc_pcep::{Operational, Path, PlspId, Sid, Subobject};
+
+use super::{Engine, switch::Phase};
+use crate::{
+    control::{Filter, Response, What, view},
+    fib::{Hop, State, UnitKey},
+    lsp::Entry,
+    pipeline::tables::Encapsulation,
+    srdb::describe_nai,
+};
+
+/// What was read from the switch for one view.
+#[derive(Default)]
+pub struct Counters {
+    /// Packets and bytes, by path id.
+    pub paths: HashMap<u32, (u64, u64)>,
+    pub drops: Vec<(&'static str, u64)>,
+}
+
+impl Counters {
+    /// Packets and bytes, unless none of the paths was read.
+    fn sum(&self, path_ids: impl Iterator<Item = u32>) -> (Option<u64>, Option<u64>) {
+        let counts = path_ids.filter_map(|id| self.paths.get(&id).copied());
+        counts
+            .reduce(|a, b| (a.0.saturating_add(b.0), a.1.saturating_add(b.1)))
+            .unzip()
+    }
+}
+
+impl Engine {
+    pub fn show(&self, what: What, filter: &Filter, counters: &Counters, now: Instant) -> Response {
+        let has_lsp = |unit: &UnitKey| {
+            filter
+                .plsp_id
+                .is_none_or(|id| self.lsps.ids_in(*unit).iter().any(|own| own.get() == id))
+        };
+        let units = self.lsps.units().filter(has_lsp);
+        match what {
+            What::Sessions => Response::Sessions(self.show_sessions(now)),
+            What::Policies => {
+                let policies = units.filter_map(|unit| self.show_policy(unit, filter, counters));
+                Response::Policies(
+                    policies
+                        .filter(|policy| filter.matches_policy(policy))
+                        .collect(),
+                )
+            }
+            What::Trees => {
+                let trees = units.filter_map(|unit| self.show_tree(unit, counters));
+                Response::Trees(trees.filter(|tree| filter.matches_tree(tree)).collect())
+            }
+            What::Switch => Response::Switch(self.show_switch(counters)),
+            What::Errors => Response::Errors(self.errors.recent.iter().cloned().collect()),
+        }
+    }
+
+    pub fn summary(&self) -> view::Summary {
+        let mut census =
+            [[view::State::Down, view::State::Up, view::State::Active].map(|state| (state, 0)); 2];
+        for entry in self.lsps.entries() {
+            for (counted, count) in &mut census[usize::from(entry.lsp.as_tree().is_some())] {
+                *count += u64::from(*counted == state(entry.status.operational));
+            }
+        }
+        view::Summary {
+            sessions: self.summarize_sessions(),
+            unicast_lsps: census[0].into(),
+            p2mp_lsps: census[1].into(),
+            switch_connected: self.switch.phase == Phase::Ready,
+            updates_written: self.switch.updates_written,
+            updates_failed: self.switch.updates_failed,
+            tables: self.table_use(),
+            ports_down: self.db.ports.values().filter(|port| !port.up).count() as u64,
+        }
+    }
+
+    /// What keeps a unit from being as planned, if anything does: the state that it is in, and why.
+    fn obstacle(&self, unit: UnitKey) -> Option<(view::State, String)> {
+        match self.fib.state(unit) {
+            _ if !self.switch.is_connected() => Some((
+                view::State::Down,
+                format!(
+                    "no switch: {}",
+                    self.switch.failure().unwrap_or("connecting")
+                ),
+            )),
+            State::Faulty(cause) => Some((view::State::Down, cause.into())),
+            State::Pending => Some((view::State::GoingUp, "waiting for the switch".into())),
+            State::Installed => None,
+        }
+    }
+
+    fn next_hops<'h>(&self, hops: impl Iterator<Item = &'h Hop>) -> Vec<view::NextHop> {
+        let mut next_hops = Vec::new();
+        for hop in hops {
+            let is_srv6 = matches!(hop.encapsulation, Encapsulation::Srv6(_));
+            let neighbors = self
+                .db
+                .neighbors
+                .values()
+                .filter(|n| (n.port, n.mac) == (hop.port, Some(hop.mac)));
+            let neighbor = neighbors.min_by_key(|neighbor| neighbor.address.is_ipv6() != is_srv6);
+            let next_hop = neighbor.map(|n| view::NextHop {
+                address: n.address.to_string(),
+                port: n.port,
+            });
+            next_hops.extend(next_hop.filter(|next_hop| !next_hops.contains(next_hop)));
+        }
+        next_hops
+    }
+}
+
+/// A planned state and its reason, unless the switch stands in the way.
+fn verdict(
+    planned: Operational,
+    reason: Option<String>,
+    obstacle: &Option<(view::State, String)>,
+) -> (view::State, Option<String>) {
+    match obstacle {
+        Some((state, why)) if planned != Operational::Down => (*state, Some(why.clone())),
+        _ => (state(planned), reason),
+    }
+}
+
+fn state(operational: Operational) -> view::State {
+    match operational {
+        Operational::Active => view::State::Active,
+        Operational::Up => view::State::Up,
+        _ => view::State::Down,
+    }
+}
+
+fn lsp(id: PlspId, entry: &Entry, (state, reason): (view::State, Option<String>)) -> view::Lsp {
+    let candidacy = entry.lsp.candidacy();
+    view::Lsp {
+        plsp_id: id.get(),
+        name: entry.lsp.name.to_string(),
+        path_name: candidacy
+            .and_then(|c| c.path_name.as_ref())
+            .map(ToString::to_string),
+        origin: if entry.is_pce_initiated() {
+            "pce"
+        } else {
+            "configuration"
+        }
+        .into(),
+        pce: entry.pce.as_deref().map(Into::into),
+        originator: candidacy.map(|c| format!("{}:{}", c.id.asn, c.id.originator)),
+        discriminator: candidacy.map(|c| c.id.discriminator),
+        preference: candidacy.map(|c| c.preference),
+        state,
+        reason,
+    }
+}
+
+fn segments(ero: &[Subobject]) -> Vec<String> {
+    let segment = |hop: &Subobject| match hop {
+        Subobject::Sr(segment) => match segment.sid {
+            Some(Sid::Index(index)) => Some(format!("index:{index}")),
+            Some(sid) => sid.label().map(|label| label.to_string()),
+            None => segment.nai.as_deref().map(describe_nai),
+        },
+        Subobject::Srv6(segment) => segment
+            .sid
+            .map(|sid| sid.to_string())
+            .or_else(|| segment.nai.as_deref().map(describe_nai)),
+        Subobject::Prefix { address, .. } => Some(address.to_string()),
+        Subobject::Other(_) => None,
+    };
+    ero.iter()
+        .map(|hop| segment(hop).unwrap_or_else(|| "?".into()))
+        .collect()
+}
+
+fn backups(path: &Path) -> Vec<u32> {
+    let backup = path
+        .attrib
+        .as_ref()
+        .and_then(|attrib| attrib.backup.as_ref());
+    backup
+        .into_iter()
+        .flat_map(|backup| &backup.paths)
+        .map(|id| id.0)
+        .collect()
+}

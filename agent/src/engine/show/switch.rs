@@ -1,0 +1,103 @@
+//! `show switch`.
+
+use std::collections::BTreeMap;
+
+use super::{Counters, Engine};
+use crate::{config, control::view, engine::switch::Phase, pipeline::Table};
+
+impl Engine {
+    pub(super) fn show_switch(&self, counters: &Counters) -> view::Switch {
+        let mut drops: BTreeMap<&str, u64> = BTreeMap::new();
+        for &(reason, packets) in &counters.drops {
+            let total = drops.entry(reason).or_default();
+            *total = total.saturating_add(packets);
+        }
+        let state = match self.switch.phase {
+            Phase::Starting | Phase::Unreachable(_) => "connecting",
+            Phase::Reconciling => "reconciling",
+            Phase::Ready => "ready",
+        };
+        let neighbor = |configured: &config::Neighbor| view::Neighbor {
+            address: configured.address.to_string(),
+            port: configured.port,
+            mac: self
+                .db
+                .neighbors
+                .get(&configured.address)
+                .and_then(|known| known.mac)
+                .map(|mac| mac.to_string()),
+            dynamic: configured.mac.is_none(),
+        };
+        view::Switch {
+            address: self.config.switch.address.to_string(),
+            device_id: self.config.switch.device_id,
+            connected: self.switch.phase == Phase::Ready,
+            state: state.into(),
+            reason: self.switch.failure().map(Into::into),
+            cookie: None,
+            updates_written: self.switch.updates_written,
+            updates_failed: self.switch.updates_failed,
+            tables: self.table_use(),
+            ports: self
+                .config
+                .ports
+                .iter()
+                .map(|port| self.show_port(port))
+                .collect(),
+            neighbors: self.config.neighbors.iter().map(neighbor).collect(),
+            drops: drops
+                .into_iter()
+                .map(|(reason, packets)| view::Drops {
+                    reason: reason.into(),
+                    packets,
+                })
+                .collect(),
+        }
+    }
+
+    fn show_port(&self, port: &config::Port) -> view::Port {
+        let reasons = [
+            (&self.ports.drained, "drained by the operator"),
+            (&self.ports.unplugged, "the link is down"),
+            (&self.ports.down, "waiting out forwarding.hold-time"),
+        ];
+        let reason = reasons
+            .iter()
+            .find(|(ports, _)| ports.contains(&port.number))
+            .map(|&(_, reason)| reason.into());
+        view::Port {
+            number: port.number,
+            mac: port.mac.to_string(),
+            interface: port.interface.clone(),
+            addresses: port.addresses.iter().map(ToString::to_string).collect(),
+            up: reason.is_none(),
+            reason,
+        }
+    }
+
+    pub(super) fn table_use(&self) -> Vec<view::TableUse> {
+        let one_shot = self.config.switch.profile.is_one_shot();
+        let mut tables = Vec::new();
+        for table in Table::ALL {
+            let (used, capacity) = self.fib.usage(table);
+            let shared = match table {
+                Table::SelectorMember | Table::SelectorGroup if one_shot => continue,
+                Table::Group if one_shot => Some("total weight"),
+                Table::SelectorGroup => Some("total weight"),
+                Table::MulticastGroup => Some("replicas"),
+                _ => None,
+            };
+            tables.push(view::TableUse {
+                name: table.name().into(),
+                used: used.entries,
+                capacity: capacity.entries,
+            });
+            tables.extend(shared.map(|name| view::TableUse {
+                name: name.into(),
+                used: used.size,
+                capacity: capacity.size,
+            }));
+        }
+        tables
+    }
+}

@@ -1,0 +1,149 @@
+//! `show trees`.
+
+use p4pcc_pcep::{Operational, PlspId, Role};
+
+use super::{Counters, Engine, backups, lsp, segments, verdict};
+use crate::{
+    control::view,
+    fib::UnitKey,
+    lsp::{Instance, is_pure_backup},
+    plan::{Planner, TreePlan},
+};
+
+impl Engine {
+    pub(super) fn show_tree(&self, unit: UnitKey, counters: &Counters) -> Option<view::Tree> {
+        let UnitKey::Tree(key) = unit else {
+            return None;
+        };
+        let (plan, obstacle) = (
+            Planner::new(self.inputs()).plan_tree(key),
+            self.obstacle(unit),
+        );
+        let mut view = view::Tree {
+            root: key.root.to_string(),
+            tree_id: key.id.0,
+            ..view::Tree::default()
+        };
+        let mut best = Operational::Down;
+        for (id, tree) in self.lsps.tree_lsps(key) {
+            let planned = tree
+                .instances
+                .iter()
+                .map(|instance| plan.state(id, instance))
+                .max()
+                .unwrap_or_default();
+            let reason = match planned {
+                Operational::Down if tree.instances.is_empty() => {
+                    Some("no PCE has given it a tree instance")
+                }
+                Operational::Down => Some("no instance is up"),
+                Operational::Up if tree.active.is_some() => {
+                    Some("another candidate path is preferred")
+                }
+                Operational::Up if tree.candidacy.is_some() => {
+                    Some("no instance has been activated")
+                }
+                _ => None,
+            };
+            best = best.max(planned);
+            let name = tree
+                .candidacy
+                .as_ref()
+                .and_then(|candidacy| candidacy.policy_name.as_ref());
+            view.name = view.name.or(name.map(ToString::to_string));
+            view.leaves
+                .extend(tree.leaves.iter().map(ToString::to_string));
+            view.candidate_paths.push(view::TreeCandidatePath {
+                lsp: lsp(
+                    id,
+                    self.lsps.get(id)?,
+                    verdict(planned, reason.map(Into::into), &obstacle),
+                ),
+                instances: tree
+                    .instances
+                    .iter()
+                    .map(|instance| self.show_instance(unit, &plan, id, instance, counters))
+                    .collect(),
+            });
+        }
+        view.leaves.sort();
+        view.leaves.dedup();
+        (view.state, view.reason) = verdict(
+            best,
+            (best == Operational::Down).then(|| "no instance is up".into()),
+            &obstacle,
+        );
+        Some(view)
+    }
+
+    fn show_instance(
+        &self,
+        unit: UnitKey,
+        plan: &TreePlan<'_>,
+        lsp: PlspId,
+        instance: &Instance,
+        counters: &Counters,
+    ) -> view::Instance {
+        let (planned, obstacle) = (plan.state(lsp, instance), self.obstacle(unit));
+        let Some(segment) = plan.segment(lsp, instance) else {
+            let reason = Some("it has no replication segment here yet".into());
+            return view::Instance {
+                id: instance.id.0,
+                reason,
+                role: "head".into(),
+                ..view::Instance::default()
+            };
+        };
+        let program = self.fib.program(unit);
+        let branches =
+            segment
+                .asked
+                .branches
+                .iter()
+                .zip(&segment.branches)
+                .map(|(path, branch)| {
+                    let (state, reason) = verdict(
+                        branch.state(self.db.ports_down(), planned),
+                        branch.fault.clone(),
+                        &obstacle,
+                    );
+                    let (packets, bytes) = counters.sum(
+                        branch
+                            .replicas
+                            .iter()
+                            .filter_map(|replica| program?.branch_id(replica)),
+                    );
+                    view::Branch {
+                        id: path.attrib.as_ref().map_or(0, |attrib| attrib.id.0),
+                        state,
+                        reason,
+                        segments: segments(&path.ero),
+                        next_hops: self.next_hops(branch.hops.iter()),
+                        pure_backup: is_pure_backup(path),
+                        backups: backups(path),
+                        packets,
+                        bytes,
+                    }
+                });
+        let role = match segment.asked.cci.role {
+            Role::Head => "head",
+            Role::Leaf => "leaf",
+            Role::Bud => "bud",
+            _ => "transit",
+        };
+        let (state, reason) = verdict(
+            planned,
+            (!segment.is_valid).then(|| "no branch is up".into()),
+            &obstacle,
+        );
+        view::Instance {
+            id: instance.id.0,
+            state,
+            reason,
+            role: role.into(),
+            label: segment.asked.label.map(|label| label.get()),
+            receiver_ports: segment.receivers.clone(),
+            branches: branches.collect(),
+        }
+    }
+}

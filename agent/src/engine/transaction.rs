@@ -1,0 +1,358 @@
+//! A request from its first effect to its answer.
+//!
+//! The edits are applied at once, and many transactions are open together so that the switch is
+//! never idle. One is answered when the switch has acknowledged its units and the state file its
+//! LSPs. If either fails, the edits are undone, and the refusal waits until that is done too.
+//! Answers leave in the order of the requests.
+//!
+//! To keep undoing possible, a transaction claims the LSPs that it edits and whatever it frees.
+//! A request that needs one of those waits.
+
+use std::{
+    collections::VecDeque,
+    rc::Rc,
+    time::{Duration, Instant},
+};
+
+use foldhash::HashSet;
+use p4pcc_pcep::{Name, PlspId};
+
+use super::{Engine, errors::Subject};
+use crate::{
+    fib::{Full, State, UnitKey},
+    lsp::{LocalSid, Lsp, TreeKey},
+    pce::PceId,
+    refusal::{Refusal, Result, refusal, refuse},
+    report::Answer,
+    request::Change,
+};
+
+const MAX_OPEN: usize = 2048;
+
+/// Beyond the switch's own timeout, for a unit that waits for another that the switch refuses.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Asker {
+    pub pce: PceId,
+    /// When the session started: a later one gets no answer.
+    pub session: Instant,
+    pub subject: Subject,
+    /// `None` for a PCRep, whose effect is reported like any change.
+    pub answer: Option<Answer>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Begun {
+    Yes,
+    NotYet,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Claim {
+    Lsp(PlspId),
+    Name(Name),
+    Sid(LocalSid),
+    /// The LSPs of a tree depend on each other.
+    Tree(TreeKey),
+}
+
+/// An LSP as it was, with the PCE that it was delegated to.
+type Undo = (PlspId, Option<(Rc<Lsp>, Option<Rc<str>>)>);
+
+struct Transaction {
+    asker: Option<Asker>,
+    id: PlspId,
+    undo: Vec<Undo>,
+    claims: Vec<Claim>,
+    /// Those of its LSPs, and all that depend on them.
+    units: Vec<UnitKey>,
+    refusal: Option<Refusal>,
+    deadline: Instant,
+}
+
+#[derive(Default)]
+pub struct Transactions {
+    open: VecDeque<Transaction>,
+    claims: HashSet<Claim>,
+}
+
+impl Transactions {
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.open.front().map(|transaction| transaction.deadline)
+    }
+
+    pub fn edits(&self, id: PlspId) -> bool {
+        self.claims.contains(&Claim::Lsp(id))
+    }
+}
+
+impl Engine {
+    pub(super) fn can_begin(&self) -> bool {
+        !self.paused
+            && self.switch.is_known()
+            && self.transactions.open.len() < MAX_OPEN
+            && self.has_room_to_write()
+    }
+
+    pub(super) fn begin_transaction(
+        &mut self,
+        asker: Option<Asker>,
+        change: Result<Change>,
+        now: Instant,
+    ) -> Begun {
+        let mut transaction = Transaction {
+            asker,
+            id: PlspId::ZERO,
+            undo: Vec::new(),
+            claims: Vec::new(),
+            units: Vec::new(),
+            refusal: None,
+            deadline: now + PATIENCE + self.config.switch.timeout,
+        };
+        match change.and_then(|change| self.apply(&mut transaction, change, now)) {
+            Ok(Begun::NotYet) => return Begun::NotYet,
+            Ok(Begun::Yes) => {}
+            Err(refusal) => transaction.refusal = Some(refusal),
+        }
+        self.transactions
+            .claims
+            .extend(transaction.claims.iter().cloned());
+        self.transactions.open.push_back(transaction);
+        Begun::Yes
+    }
+
+    fn apply(
+        &mut self,
+        transaction: &mut Transaction,
+        mut change: Change,
+        now: Instant,
+    ) -> Result<Begun> {
+        let (claims, needs) = self.claims(&change);
+        if claims
+            .iter()
+            .chain(&needs)
+            .any(|claim| self.transactions.claims.contains(claim))
+        {
+            return Ok(Begun::NotYet);
+        }
+        change
+            .edits
+            .retain(|(id, after)| self.lsps.get(*id).map(|entry| &*entry.lsp) != after.as_ref());
+        let is_new = self.lsps.get(change.id).is_none();
+        if transaction.asker.is_some() && !change.edits.is_empty() {
+            if let Some(cause) = self.journal.failure() {
+                refuse!(INTERNAL_ERROR, "nothing can be stored: {cause}");
+            }
+            // A new LSP can wait as DOWN. A changed one would be reported as what it is not.
+            if let Some(cause) = self.switch.failure().filter(|_| !is_new) {
+                refuse!(INTERNAL_ERROR, "the switch cannot be reached: {cause}");
+            }
+        }
+
+        transaction.id = change.id;
+        transaction
+            .units
+            .extend(self.lsps.get(change.id).map(|entry| entry.lsp.unit()));
+        let mut changed = Vec::new();
+        for (id, after) in change.edits {
+            let before = self
+                .lsps
+                .get(id)
+                .map(|entry| (entry.lsp.clone(), entry.pce.clone()));
+            let after = after.map(Rc::new);
+            changed.extend(
+                before
+                    .iter()
+                    .map(|(lsp, _)| lsp.clone())
+                    .chain(after.clone()),
+            );
+            transaction.undo.push((id, before));
+            self.set_lsp(id, after);
+        }
+        if let Err(full) = self.replan_for(&changed, &mut transaction.units, now) {
+            self.undo(transaction, now);
+            return self.no_room(transaction, &full, is_new);
+        }
+
+        transaction.claims = claims;
+        if let Some(Asker {
+            pce,
+            answer: Some(answer),
+            ..
+        }) = &mut transaction.asker
+        {
+            answer.instance = change.instance;
+            self.set_delegation(change.id, *pce, change.delegated, now);
+        }
+        Ok(Begun::Yes)
+    }
+
+    /// Old entities take room until their replacements are in, so the switch may soon have more.
+    fn no_room(&mut self, transaction: &Transaction, full: &Full, is_new: bool) -> Result<Begun> {
+        let may_free = |open: &Transaction| {
+            open.refusal.is_none() && open.undo.iter().any(|(_, before)| before.is_some())
+        };
+        let is_freeing = self.fib.is_draining() || self.transactions.open.iter().any(may_free);
+        match full {
+            Full::Group { .. } => refuse!(UNACCEPTABLE_INSTANTIATION_PARAMETERS, "{full}"),
+            _ if is_freeing && self.switch.failure().is_none() => {
+                transaction
+                    .undo
+                    .iter()
+                    .for_each(|&(id, _)| self.announce(id));
+                Ok(Begun::NotYet)
+            }
+            _ if is_new => refuse!(LSP_LIMIT_REACHED, "the switch has no room: {full}"),
+            _ => refuse!(INTERNAL_ERROR, "the switch has no room: {full}"),
+        }
+    }
+
+    /// What the change must hold until it ends, and what else it needs nobody to hold.
+    fn claims(&self, change: &Change) -> (Vec<Claim>, Vec<Claim>) {
+        let (mut claims, mut needs) = (vec![Claim::Lsp(change.id)], Vec::new());
+        for (id, after) in &change.edits {
+            let before = self.lsps.get(*id).map(|entry| &*entry.lsp);
+            claims.extend((*id != change.id).then_some(Claim::Lsp(*id)));
+            claims.extend(
+                before
+                    .or(after.as_ref())
+                    .and_then(Lsp::as_tree)
+                    .map(|lsp| Claim::Tree(lsp.tree)),
+            );
+            for (held, other, list) in [
+                (before, after.as_ref(), &mut claims),
+                (after.as_ref(), before, &mut needs),
+            ] {
+                let Some(held) = held else { continue };
+                let only_here = |sid: &LocalSid| {
+                    !other.is_some_and(|other| other.local_sids().any(|kept| kept == *sid))
+                };
+                list.extend(held.local_sids().filter(only_here).map(Claim::Sid));
+                list.extend(other.is_none().then(|| Claim::Name(held.name.clone())));
+            }
+        }
+        (claims, needs)
+    }
+
+    fn undo(&mut self, transaction: &mut Transaction, now: Instant) {
+        let mut changed = Vec::new();
+        for (id, before) in transaction.undo.iter().rev() {
+            changed.extend(self.lsps.get(*id).map(|entry| entry.lsp.clone()));
+            changed.extend(before.iter().map(|(lsp, _)| lsp.clone()));
+            let was_removed = self.lsps.get(*id).is_none();
+            self.set_lsp(*id, before.as_ref().map(|(lsp, _)| lsp.clone()));
+            if let (true, Some((_, pce)), Some(entry)) =
+                (was_removed, before, self.lsps.get_mut(*id))
+            {
+                entry.pce = pce.clone();
+                self.delegate(*id, now);
+            }
+        }
+        self.replan_regardless(&changed, &mut transaction.units, now);
+    }
+
+    /// Undoes the open requests that `is_hit` picks by their units and LSPs, newest first.
+    pub(super) fn fail_transactions(
+        &mut self,
+        cause: &str,
+        now: Instant,
+        is_hit: impl Fn(&Self, &[UnitKey], PlspId) -> bool,
+    ) {
+        let mut open = std::mem::take(&mut self.transactions.open);
+        let can_fail =
+            |t: &Transaction| t.asker.is_some() && t.refusal.is_none() && !t.undo.is_empty();
+        let hit: Vec<bool> = open
+            .iter()
+            .map(|t| can_fail(t) && is_hit(self, &t.units, t.id))
+            .collect();
+        for (transaction, _) in open.iter_mut().zip(hit).rev().filter(|&(_, hit)| hit) {
+            self.undo(transaction, now);
+            transaction.refusal = Some(refusal!(INTERNAL_ERROR, "{cause}"));
+        }
+        self.transactions.open = open;
+    }
+
+    pub(super) fn close_transactions(&mut self, now: Instant) {
+        while let Some(first) = self.transactions.open.front() {
+            let is_written = self.switch.failure().is_some()
+                || first
+                    .units
+                    .iter()
+                    .all(|&unit| self.fib.state(unit) != State::Pending);
+            let is_stored = first.refusal.is_some()
+                || first
+                    .undo
+                    .iter()
+                    .all(|&(id, _)| self.journal.is_settled(id));
+            if !(is_written && is_stored) {
+                if now < first.deadline {
+                    break;
+                }
+                let id = first.id;
+                self.fail_transactions(
+                    "the switch or the disk took too long",
+                    now,
+                    |_, _, other| other == id,
+                );
+            }
+            if let Some(transaction) = self.transactions.open.pop_front() {
+                self.close(transaction, now);
+            }
+        }
+    }
+
+    fn close(
+        &mut self,
+        Transaction {
+            asker,
+            id,
+            undo,
+            claims,
+            refusal,
+            ..
+        }: Transaction,
+        now: Instant,
+    ) {
+        for claim in &claims {
+            self.transactions.claims.remove(claim);
+        }
+        let asker = asker.filter(|asker| {
+            self.session(asker.pce)
+                .is_some_and(|session| session.started == asker.session)
+        });
+        match (asker, refusal) {
+            (Some(asker), Some(refusal)) => {
+                self.send_error(asker.pce, &asker.subject, &refusal, now)
+            }
+            (
+                Some(Asker {
+                    pce,
+                    answer: Some(answer),
+                    ..
+                }),
+                None,
+            ) => self.send_answer(pce, id, answer),
+            _ => {}
+        }
+        self.announce(id);
+        undo.iter().for_each(|&(other, _)| self.announce(other));
+    }
+
+    /// Every change of an LSP goes through here, so that PCEs and the state file hear of it.
+    pub(super) fn set_lsp(&mut self, id: PlspId, lsp: Option<Rc<Lsp>>) {
+        self.remember(id);
+        self.journal.touch(id);
+        match lsp {
+            Some(lsp) => self.lsps.set(id, lsp),
+            None => {
+                if let Some(expiry) = self.lsps.remove(id).and_then(|entry| entry.expiry) {
+                    self.orphans.remove(&(expiry, id));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Collects a unit's next program, and lays out replication in it.
+
+use std::rc::Rc;
+
+use super::{
+    Fib, Full, Hop, Program, UnitKey,
+    ids::{Allocation, Pool, tag},
+};
+use crate::pipeline::{
+    Entity, Replica,
+    tables::{self, LOCAL_DELIVERY, PortSet, Target},
+};
+
+/// One copy that a replication segment sends.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Branch {
+    pub hop: Hop,
+    /// For a backup: it forwards while a port of the first set is down, and all of the second.
+    pub protects: Option<(PortSet, PortSet)>,
+}
+
+impl Branch {
+    fn purpose(&self) -> (Pool, u64) {
+        let pool = if self.protects.is_some() {
+            Pool::Backup
+        } else {
+            Pool::Branch
+        };
+        (pool, tag((&self.hop, self.protects)))
+    }
+}
+
+impl Program {
+    /// The path id under which the switch counts a branch's traffic.
+    pub fn branch_id(&self, branch: &Branch) -> Option<u32> {
+        let (pool, tag) = branch.purpose();
+        self.id(pool, tag)
+    }
+}
+
+pub struct Builder<'a> {
+    pub(super) fib: &'a mut Fib,
+    pub(super) unit: UnitKey,
+    pub(super) program: Program,
+}
+
+impl<'a> Builder<'a> {
+    pub(super) fn new(fib: &'a mut Fib, unit: UnitKey) -> Self {
+        Self {
+            fib,
+            unit,
+            program: Program::default(),
+        }
+    }
+
+    pub(super) fn finish(mut self) -> Program {
+        self.program.entities.shrink_to_fit();
+        self.program.ids.shrink_to_fit();
+        self.program
+    }
+
+    pub fn add(&mut self, (key, value): Entity) {
+        self.program.entities.push((key, Rc::new(value)));
+    }
+
+    pub fn extend(&mut self, entities: impl IntoIterator<Item = Entity>) {
+        entities.into_iter().for_each(|entity| self.add(entity));
+    }
+
+    /// Another unit's latest program.
+    pub fn program_of(&self, unit: UnitKey) -> Option<&Program> {
+        self.fib.program(unit)
+    }
+
+    /// The id for a tag, and whether this program asks for it for the first time.
+    pub(super) fn id(&mut self, pool: Pool, tag: u64) -> Result<(u32, bool), Full> {
+        if let Some(id) = self.program.id(pool, tag) {
+            return Ok((id, false));
+        }
+        let Fib {
+            units,
+            ids,
+            reconciler,
+            ..
+        } = &mut *self.fib;
+        let known = (units.get(&self.unit)).and_then(|unit| {
+            unit.installed
+                .id(pool, tag)
+                .or_else(|| unit.latest().id(pool, tag))
+        });
+        let id = match known {
+            Some(id) => id,
+            None => ids.allocate(pool, |key, id| {
+                reconciler.is_taken(&key)
+                    || self.program.ids.iter().any(|a| (a.0, a.2) == (pool, id))
+            })?,
+        };
+        self.program.ids.push(Allocation(pool, tag, id));
+        Ok((id, true))
+    }
+
+    /// A clone session for the trees that deliver to these ports, if the target can hold it.
+    pub fn clone_session(&mut self, ports: &[u16]) {
+        if (1..=self.fib.profile.clone_replicas as usize).contains(&ports.len())
+            && let Ok((id, true)) = self.id(Pool::Clone, tag(ports))
+        {
+            self.add(tables::clone_session(id, ports));
+        }
+    }
+
+    /// Replicates to `branches`, and delivers the payload to `receivers`.
+    ///
+    /// A multicast group is never modified: a switch changes one replica at a time, which would
+    /// lose or double packets when a branch is replaced. Any change makes a new group.
+    pub fn replicate(&mut self, branches: &[Branch], receivers: &[u16]) -> Result<Target, Full> {
+        let mut replicas = Vec::new();
+        for branch in branches {
+            let (pool, tag) = branch.purpose();
+            let (id, is_new) = self.id(pool, tag)?;
+            if is_new {
+                self.add(tables::path(id, branch.hop.mac, &branch.hop.encapsulation));
+                self.extend(
+                    branch
+                        .protects
+                        .map(|(watch, unless)| tables::backup_branch(id, watch, unless)),
+                );
+                replicas.push(Replica {
+                    port: branch.hop.port,
+                    instance: id,
+                });
+            }
+        }
+
+        let clone_session = (self.program_of(UnitKey::Receivers))
+            .and_then(|shared| shared.id(Pool::Clone, tag(receivers)));
+        if clone_session.is_none() {
+            replicas.extend(receivers.iter().map(|&port| Replica {
+                port,
+                instance: LOCAL_DELIVERY,
+            }));
+        }
+
+        let mut multicast_group = None;
+        if !replicas.is_empty() {
+            replicas.sort_unstable();
+            let (id, is_new) = self.id(Pool::Multicast, tag(&replicas))?;
+            if is_new {
+                self.add(tables::multicast_group(id, replicas));
+            }
+            multicast_group = Some(id);
+        }
+        Ok(Target::Replicate {
+            multicast_group,
+            clone_session,
+        })
+    }
+}

@@ -1,0 +1,363 @@
+//! Turns the difference between wanted and installed entities into ordered batches.
+//!
+//! A switch may apply a batch in any order, so each holds only independent updates. Three rules
+//! give the order between batches, and with it make-before-break:
+//!
+//! 1. An entity is written only after everything it names is installed.
+//! 2. An entity is deleted only after nothing installed names it.
+//! 3. When an entity is changed to name another, the old one stays for the drain time, for the
+//!    packets that are past the change and still on their way through the switch.
+
+use std::{
+    collections::VecDeque,
+    rc::Rc,
+    time::{Duration, Instant},
+};
+
+use foldhash::HashMap;
+use p4runtime_proto::v1::update::Type as Operation;
+
+use crate::pipeline::{Capacity, Entity, Key, Table, Value};
+
+const DELETE_RETRY: Duration = Duration::from_secs(1);
+
+/// One update of a batch.
+#[derive(Debug)]
+pub struct Write {
+    pub operation: Operation,
+    pub key: Key,
+    pub value: Option<Rc<Value>>,
+}
+
+/// What the switch made of a [`Write`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Done,
+    AlreadyExists,
+    NotFound,
+    Failed,
+}
+
+struct Slot<Owner> {
+    wanted: Option<Rc<Value>>,
+    installed: Option<Rc<Value>>,
+    /// Who wants it, or last did.
+    owner: Option<Owner>,
+    /// References from entities that are installed or being written.
+    users: u32,
+    /// Timers that must run out before it is deleted.
+    holds: u32,
+    queued: bool,
+    writing: bool,
+    /// The switch contradicted `installed` once, and it was corrected.
+    corrected: bool,
+}
+
+impl<Owner> Slot<Owner> {
+    const EMPTY: Self = Self {
+        wanted: None,
+        installed: None,
+        owner: None,
+        users: 0,
+        holds: 0,
+        queued: false,
+        writing: false,
+        corrected: false,
+    };
+
+    fn in_sync(&self) -> bool {
+        !self.writing && self.wanted == self.installed
+    }
+
+    fn usage(&self) -> Capacity {
+        let size = self
+            .wanted
+            .iter()
+            .chain(&self.installed)
+            .map(|value| value.size())
+            .max();
+        Capacity {
+            entries: size.is_some().into(),
+            size: size.unwrap_or(0),
+        }
+    }
+}
+
+pub struct Reconciler<Owner> {
+    slots: HashMap<Key, Slot<Owner>>,
+    /// Keys that may need a write.
+    queue: VecDeque<Key>,
+    /// Keys to queue again when the one they name has been written.
+    blocked: HashMap<Key, Vec<Key>>,
+    draining: VecDeque<(Instant, Key)>,
+    undeletable: VecDeque<(Instant, Key)>,
+    usage: [Capacity; Table::ALL.len()],
+    drain_time: Duration,
+}
+
+impl<Owner: Copy + Eq> Reconciler<Owner> {
+    pub fn new(drain_time: Duration) -> Self {
+        Self {
+            slots: HashMap::default(),
+            queue: VecDeque::new(),
+            blocked: HashMap::default(),
+            draining: VecDeque::new(),
+            undeletable: VecDeque::new(),
+            usage: Default::default(),
+            drain_time,
+        }
+    }
+
+    /// Takes the key over from any other owner. `value` comes to share memory with its equal.
+    pub fn want(&mut self, key: Key, value: &mut Rc<Value>, owner: Owner) {
+        self.update(key, |slot| {
+            if let Some(equal) = slot
+                .installed
+                .as_ref()
+                .filter(|installed| *installed == value)
+            {
+                *value = equal.clone();
+            }
+            slot.wanted = Some(value.clone());
+            slot.owner = Some(owner);
+        });
+    }
+
+    pub fn release(&mut self, key: Key, owner: Owner) {
+        if self.owner(&key) == Some(owner) {
+            self.update(key, |slot| slot.wanted = None);
+        }
+    }
+
+    pub fn owner(&self, key: &Key) -> Option<Owner> {
+        self.slots.get(key)?.owner
+    }
+
+    /// Whether the key is wanted, installed or named by anything.
+    pub fn is_taken(&self, key: &Key) -> bool {
+        self.slots.contains_key(key)
+    }
+
+    pub fn is_in_sync(&self, key: &Key) -> bool {
+        self.slots.get(key).is_none_or(Slot::in_sync)
+    }
+
+    /// Whether all that keeps an unwanted entity is a timer or another entity.
+    pub fn is_retired(&self, key: &Key) -> bool {
+        (self.slots.get(key)).is_some_and(|slot| !slot.writing && slot.holds + slot.users > 0)
+    }
+
+    pub fn is_draining(&self) -> bool {
+        !self.draining.is_empty()
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.queue.len()
+    }
+
+    /// What is wanted or installed, since both take room while one replaces the other.
+    pub fn usage(&self, table: Table) -> Capacity {
+        self.usage[table as usize]
+    }
+
+    pub fn usage_of(&self, key: &Key) -> Capacity {
+        self.slots.get(key).map(Slot::usage).unwrap_or_default()
+    }
+
+    pub fn next_batch(&mut self, limit: usize) -> Vec<Write> {
+        let mut batch = Vec::new();
+        while batch.len() < limit
+            && let Some(key) = self.queue.pop_front()
+        {
+            if let Some(slot) = self.slots.get_mut(&key) {
+                slot.queued = false;
+                batch.extend(self.start(key));
+            }
+        }
+        batch
+    }
+
+    /// The write for one key, ahead of the queue, if one is due.
+    pub fn start(&mut self, key: Key) -> Option<Write> {
+        let slot = self
+            .slots
+            .get(&key)
+            .filter(|slot| !slot.writing && !slot.in_sync())?;
+        let value = slot.wanted.clone();
+        let operation = match (&slot.installed, &value) {
+            (None, _) => Operation::Insert,
+            (Some(_), Some(_)) => Operation::Modify,
+            (Some(_), None) if slot.users + slot.holds == 0 => Operation::Delete,
+            (Some(_), None) => return None,
+        };
+
+        let references = references(&value);
+        for reference in &references {
+            let target = self.slots.get(reference)?;
+            let leaving = target.wanted.is_none() && !target.writing;
+            if target.installed.is_none() || !(target.in_sync() || leaving) {
+                let blocked = self.blocked.entry(*reference).or_default();
+                if blocked.last() != Some(&key) {
+                    blocked.push(key);
+                }
+                return None;
+            }
+        }
+        for reference in &references {
+            self.slots.get_mut(reference)?.users += 1;
+        }
+        self.slots.get_mut(&key)?.writing = true;
+        Some(Write {
+            operation,
+            key,
+            value,
+        })
+    }
+
+    /// Returns whether the write failed. A failed insert or modify is tried again only when its
+    /// owner next wants it.
+    pub fn finish(&mut self, write: Write, outcome: Outcome, now: Instant) -> bool {
+        let Write {
+            operation,
+            key,
+            value,
+        } = write;
+        let Some(slot) = self.slots.get(&key) else {
+            return false;
+        };
+        let before = slot.installed.clone();
+        let foreign = || Some(Rc::new(Value::Foreign));
+        let (installed, failed) = match (operation, outcome) {
+            (_, Outcome::Done) | (Operation::Delete, Outcome::NotFound) => (value.clone(), false),
+            (Operation::Insert, Outcome::AlreadyExists) => (foreign(), slot.corrected),
+            (Operation::Modify, Outcome::NotFound) => (None, slot.corrected),
+            // A failed insert can leave a group behind.
+            (Operation::Insert, _) if value.as_ref().is_some_and(|v| v.size() > 0) => {
+                (foreign(), true)
+            }
+            _ => (before.clone(), true),
+        };
+
+        let (kept, dropped) = match (installed == value, installed == before) {
+            (true, _) => (references(&value), references(&before)),
+            (false, true) => (references(&before), references(&value)),
+            (false, false) => (vec![], [references(&before), references(&value)].concat()),
+        };
+        for reference in dropped {
+            let drain = operation == Operation::Modify && !kept.contains(&reference);
+            if drain {
+                self.draining.push_back((now + self.drain_time, reference));
+            }
+            self.change(reference, drain, |slot| {
+                slot.users -= 1;
+                slot.holds += u32::from(drain);
+            });
+        }
+
+        let retry_delete = failed && operation == Operation::Delete;
+        if retry_delete {
+            self.undeletable.push_back((now + DELETE_RETRY, key));
+        }
+        let superseded = self
+            .slots
+            .get(&key)
+            .is_some_and(|slot| slot.wanted != value);
+        self.change(key, !failed || superseded, |slot| {
+            slot.writing = false;
+            slot.corrected = !failed && installed != value;
+            slot.holds += u32::from(retry_delete);
+            slot.installed = installed;
+        });
+        failed
+    }
+
+    /// Replaces all belief with what a read of the switch returned. No batch may be open, or
+    /// be finished later. Returns the owners of what is missing or different.
+    pub fn resync(&mut self, found: Vec<Entity>) -> Vec<Owner> {
+        self.queue.clear();
+        self.blocked.clear();
+        for slot in self.slots.values_mut() {
+            (slot.installed, slot.users) = (None, 0);
+            (slot.queued, slot.writing, slot.corrected) = (false, false, false);
+        }
+        for (key, value) in found {
+            for reference in value.references() {
+                self.slots.entry(reference).or_insert(Slot::EMPTY).users += 1;
+            }
+            let slot = self.slots.entry(key).or_insert(Slot::EMPTY);
+            let equal = slot.wanted.clone().filter(|wanted| **wanted == value);
+            slot.installed = equal.or_else(|| Some(Rc::new(value)));
+        }
+
+        self.usage = Default::default();
+        let mut owners = Vec::new();
+        self.slots.retain(|key, slot| {
+            let usage = slot.usage();
+            self.usage[key.table as usize].entries += usage.entries;
+            self.usage[key.table as usize].size += usage.size;
+            if !slot.in_sync() {
+                slot.queued = true;
+                self.queue.push_back(*key);
+                owners.extend(slot.wanted.as_ref().and(slot.owner));
+            }
+            usage.entries > 0 || slot.users + slot.holds > 0
+        });
+        owners
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let timers = self
+            .draining
+            .front()
+            .into_iter()
+            .chain(self.undeletable.front());
+        timers.map(|&(at, _)| at).min()
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        let due = |(at, _): &mut (Instant, Key)| *at <= now;
+        while let Some((_, key)) =
+            (self.draining.pop_front_if(due)).or_else(|| self.undeletable.pop_front_if(due))
+        {
+            self.change(key, false, |slot| slot.holds -= 1);
+        }
+    }
+
+    fn update(&mut self, key: Key, edit: impl FnOnce(&mut Slot<Owner>)) {
+        self.change(key, true, edit);
+    }
+
+    /// Edits a slot and keeps the books. An unwanted entity is always queued, a wanted one only
+    /// with `requeue`.
+    fn change(&mut self, key: Key, requeue: bool, edit: impl FnOnce(&mut Slot<Owner>)) {
+        let slot = self.slots.entry(key).or_insert(Slot::EMPTY);
+        let before = slot.usage();
+        edit(slot);
+        let after = slot.usage();
+        let usage = &mut self.usage[key.table as usize];
+        usage.entries = usage.entries + after.entries - before.entries;
+        usage.size = usage.size + after.size - before.size;
+
+        let (in_sync, unwanted) = (slot.in_sync(), slot.wanted.is_none());
+        if !in_sync && !slot.queued && (requeue || unwanted) {
+            slot.queued = true;
+            self.queue.push_back(key);
+        }
+        if after.entries == 0 && !slot.writing && slot.users + slot.holds == 0 {
+            self.slots.remove(&key);
+        }
+        if (in_sync || unwanted)
+            && !self.blocked.is_empty()
+            && let Some(waiting) = self.blocked.remove(&key)
+        {
+            // To the front: finishing what was begun lets its request be answered.
+            waiting
+                .into_iter()
+                .for_each(|key| self.queue.push_front(key));
+        }
+    }
+}
+
+fn references(value: &Option<Rc<Value>>) -> Vec<Key> {
+    value.as_deref().map(Value::references).unwrap_or_default()
+}

@@ -1,0 +1,167 @@
+//! Path liveness: probes that go out on a segment list and return on its reverse path, so that the
+//! far end needs no responder (multipath §2.3).
+
+mod probe;
+
+use std::{
+    cmp::Reverse,
+    collections::BinaryHeap,
+    hash::{BuildHasher, RandomState},
+    time::Instant,
+};
+
+use foldhash::{HashMap, HashSet};
+
+pub use self::probe::Probe;
+use crate::{config, fib::UnitKey};
+
+struct Session {
+    probe: Probe,
+    /// The units whose plans ask for it.
+    units: Vec<UnitKey>,
+    due: Instant,
+    answered: bool,
+    /// Intervals in a row that contradict the present verdict.
+    doubts: u8,
+}
+
+pub struct Liveness {
+    config: config::Liveness,
+    /// Keeps a stranger from answering for a dead path.
+    secret: u64,
+    sessions: HashMap<u64, Session>,
+    by_unit: HashMap<UnitKey, Vec<u64>>,
+    schedule: BinaryHeap<Reverse<(Instant, u64)>>,
+    /// A path counts as alive until its probes say otherwise.
+    dead: HashSet<u64>,
+}
+
+/// What one round of the timers asks for.
+#[derive(Default)]
+pub struct Round {
+    pub frames: Vec<(u16, Vec<u8>)>,
+    /// Units with a path that has died or come back.
+    pub changed: Vec<UnitKey>,
+}
+
+impl Liveness {
+    pub fn new(config: &config::Liveness, dead: impl IntoIterator<Item = u64>) -> Self {
+        Self {
+            config: config.clone(),
+            secret: RandomState::new().hash_one(()),
+            sessions: HashMap::default(),
+            by_unit: HashMap::default(),
+            schedule: BinaryHeap::new(),
+            dead: dead.into_iter().collect(),
+        }
+    }
+
+    pub fn configure(&mut self, config: &config::Liveness) {
+        self.config = config.clone();
+    }
+
+    pub fn is_alive(&self, probe: &Probe) -> bool {
+        !self.dead.contains(&probe.id)
+    }
+
+    /// For the state file, so that a restart does not put traffic back on a dead path.
+    pub fn dead(&self) -> Vec<u64> {
+        self.dead
+            .iter()
+            .copied()
+            .filter(|id| self.sessions.contains_key(id))
+            .collect()
+    }
+
+    /// Replaces the probes that a unit asks for.
+    pub fn set(&mut self, unit: UnitKey, probes: Vec<Probe>, now: Instant) {
+        if probes.is_empty() && self.by_unit.is_empty() {
+            return;
+        }
+        let ids: Vec<_> = probes.iter().map(|probe| probe.id).collect();
+        for probe in probes {
+            let session = self.sessions.entry(probe.id).or_insert_with(|| {
+                // Spread over the interval, so that many probes make no burst.
+                let due = now + self.config.interval * (probe.id % 256) as u32 / 256;
+                self.schedule.push(Reverse((due, probe.id)));
+                Session {
+                    probe,
+                    units: Vec::new(),
+                    due,
+                    answered: true,
+                    doubts: 0,
+                }
+            });
+            if !session.units.contains(&unit) {
+                session.units.push(unit);
+            }
+        }
+        let before = match ids.is_empty() {
+            true => self.by_unit.remove(&unit),
+            false => self.by_unit.insert(unit, ids.clone()),
+        };
+        for id in before.into_iter().flatten().filter(|id| !ids.contains(id)) {
+            let Some(session) = self.sessions.get_mut(&id) else {
+                continue;
+            };
+            session.units.retain(|&other| other != unit);
+            if session.units.is_empty() {
+                self.sessions.remove(&id);
+                self.dead.remove(&id);
+            }
+        }
+    }
+
+    /// Returns whether the frame was one of our probes.
+    pub fn receive(&mut self, frame: &[u8]) -> bool {
+        let session = probe::id_in(frame, self.secret).and_then(|id| self.sessions.get_mut(&id));
+        session.map(|session| session.answered = true).is_some()
+    }
+
+    /// Probes that were lost with the switch say nothing about their paths.
+    pub fn forgive(&mut self) {
+        for (id, session) in &mut self.sessions {
+            (session.answered, session.doubts) = (!self.dead.contains(id), 0);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.schedule.peek().map(|&Reverse((due, _))| due)
+    }
+
+    /// A path dies after `multiplier` silent intervals in a row, and returns after as many good ones.
+    pub fn expire(&mut self, now: Instant) -> Round {
+        let mut round = Round::default();
+        while let Some(&Reverse((due, id))) =
+            self.schedule.peek().filter(|Reverse((due, _))| *due <= now)
+        {
+            self.schedule.pop();
+            let Some(session) = self
+                .sessions
+                .get_mut(&id)
+                .filter(|session| session.due == due)
+            else {
+                continue;
+            };
+            let is_dead = self.dead.contains(&id);
+            session.doubts = if session.answered == is_dead {
+                session.doubts + 1
+            } else {
+                0
+            };
+            if session.doubts >= self.config.multiplier {
+                session.doubts = 0;
+                if !self.dead.remove(&id) {
+                    self.dead.insert(id);
+                }
+                round.changed.extend(&session.units);
+            }
+            (session.answered, session.due) = (false, now + self.config.interval);
+            self.schedule.push(Reverse((session.due, id)));
+            round
+                .frames
+                .push((session.probe.port, session.probe.frame(self.secret)));
+        }
+        round
+    }
+}

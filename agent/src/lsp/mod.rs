@@ -1,0 +1,175 @@
+//! What was asked for, by a PCE or by the configuration.
+//!
+//! These types are also the state file's format: a field may be added with a default, but never
+//! renamed or removed.
+
+mod configured;
+mod policy;
+mod store;
+mod tree;
+
+use std::{fmt, net::Ipv6Addr};
+
+use p4pcc_pcep::{Label, Name, Operational, PlspId, ThinVec};
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    configured::configured,
+    policy::{CandidatePath, Extras, PolicyKey, binding_sid, forward_paths, is_pure_backup},
+    store::{Entry, Store},
+    tree::{INSTANCES, Instance, Segment, TreeKey, TreeLsp},
+};
+use crate::fib::UnitKey;
+
+/// RFC 9256 §2.7.
+pub const DEFAULT_PREFERENCE: u32 = 100;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lsp {
+    pub name: Name,
+    pub origin: Origin,
+    pub body: Body,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Origin {
+    Pce,
+    Configuration {
+        control: Control,
+        /// Of the LSP as the file describes it. While it is the same, a PCE's changes stand.
+        fingerprint: u64,
+    },
+}
+
+/// Who chooses a configured LSP's paths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Control {
+    Local,
+    /// A PCE is asked by PCReq.
+    Requested,
+    Delegated,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Body {
+    Policy(CandidatePath),
+    Tree(TreeLsp),
+}
+
+/// What identifies and ranks a candidate path of either kind of policy (RFC 9256 §2.6).
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Candidacy {
+    pub id: p4pcc_pcep::CandidatePathId,
+    pub preference: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub policy_name: Option<Name>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path_name: Option<Name>,
+}
+
+impl Candidacy {
+    /// The greatest wins (RFC 9256 §2.9).
+    pub fn rank(&self) -> impl Ord + use<> {
+        let originator = match self.id.originator {
+            std::net::IpAddr::V4(address) => address.to_bits().into(),
+            std::net::IpAddr::V6(address) => address.to_bits(),
+        };
+        let originator = std::cmp::Reverse((self.id.asn, originator));
+        (
+            self.preference,
+            self.id.origin,
+            originator,
+            self.id.discriminator,
+        )
+    }
+}
+
+/// A binding SID or replication SID that this node answers to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum LocalSid {
+    Label(Label),
+    Srv6(Ipv6Addr),
+}
+
+impl fmt::Display for LocalSid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Label(label) => label.fmt(f),
+            Self::Srv6(sid) => sid.fmt(f),
+        }
+    }
+}
+
+/// An LSP's operational state, as a report gives it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Status {
+    pub operational: Operational,
+    /// Drop-upon-invalid is in effect.
+    pub dropping: bool,
+    /// Each path in order; for a tree, each instance and then its branches. Down if left out.
+    pub parts: ThinVec<Operational>,
+}
+
+impl Status {
+    pub fn parts(&self) -> impl Iterator<Item = Operational> {
+        self.parts
+            .iter()
+            .copied()
+            .chain(std::iter::repeat(Operational::Down))
+    }
+}
+
+impl Lsp {
+    /// The unit that forwards for it.
+    pub fn unit(&self) -> UnitKey {
+        match &self.body {
+            Body::Policy(path) => UnitKey::Policy(path.policy),
+            Body::Tree(tree) => UnitKey::Tree(tree.tree),
+        }
+    }
+
+    pub fn as_policy(&self) -> Option<&CandidatePath> {
+        match &self.body {
+            Body::Policy(path) => Some(path),
+            Body::Tree(_) => None,
+        }
+    }
+
+    pub fn as_tree(&self) -> Option<&TreeLsp> {
+        match &self.body {
+            Body::Policy(_) => None,
+            Body::Tree(tree) => Some(tree),
+        }
+    }
+
+    pub fn candidacy(&self) -> Option<&Candidacy> {
+        match &self.body {
+            Body::Policy(path) => Some(&path.candidacy),
+            Body::Tree(tree) => tree.candidacy.as_ref(),
+        }
+    }
+
+    pub fn control(&self) -> Control {
+        match self.origin {
+            Origin::Pce => Control::Delegated,
+            Origin::Configuration { control, .. } => control,
+        }
+    }
+
+    /// The same SID may come more than once.
+    pub fn local_sids(&self) -> impl Iterator<Item = LocalSid> {
+        let bindings = self
+            .as_policy()
+            .into_iter()
+            .flat_map(CandidatePath::binding_sids);
+        let segments = self.as_tree().into_iter().flat_map(TreeLsp::segments);
+        bindings.chain(
+            segments
+                .filter_map(|(_, segment)| segment.label)
+                .map(LocalSid::Label),
+        )
+    }
+}
+
+/// An LSP's next version; `None` removes it.
+pub type Edit = (PlspId, Option<Lsp>);

@@ -1,0 +1,134 @@
+//! A candidate path of an SR Policy.
+
+use std::{fmt, net::IpAddr};
+
+use p4pcc_pcep::{
+    Association, Attributes, BindingValue, Color, ExplicitNull, MultipathCapability, Path,
+    PathSetupType, PlspId,
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Candidacy, LocalSid};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum PolicyKey {
+    Colored(Color, IpAddr),
+    /// An LSP without a colour is a policy of its own.
+    Lone(PlspId),
+}
+
+impl fmt::Display for PolicyKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Colored(color, endpoint) => write!(f, "policy (color {color}, {endpoint})"),
+            Self::Lone(id) => write!(f, "LSP {id}"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CandidatePath {
+    pub policy: PolicyKey,
+    pub endpoint: IpAddr,
+    pub candidacy: Candidacy,
+    /// SR-MPLS or SRv6.
+    pub setup: PathSetupType,
+    /// Segment lists or constituents, as they came. None is a bare empty ERO.
+    pub paths: Vec<Path>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bindings: Vec<BindingValue>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    extras: Option<Box<Extras>>,
+}
+
+/// What most candidate paths do without.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Extras {
+    /// Administratively down.
+    pub disabled: bool,
+    pub drop_upon_invalid: bool,
+    pub explicit_null: Option<ExplicitNull>,
+    pub priority: Option<u8>,
+    /// Overrides the session's for this LSP.
+    pub multipath: Option<MultipathCapability>,
+    pub bidirectional: Option<Association>,
+    /// Constraints, which are kept for the PCE and not enforced here.
+    pub attributes: Attributes,
+    /// Colour and preference came in Cisco's form, and so did the binding SID.
+    pub cisco_color: bool,
+    pub cisco_binding: bool,
+}
+
+impl CandidatePath {
+    pub fn new(
+        policy: PolicyKey,
+        endpoint: IpAddr,
+        candidacy: Candidacy,
+        setup: PathSetupType,
+    ) -> Self {
+        Self {
+            policy,
+            endpoint,
+            candidacy,
+            setup,
+            paths: Vec::new(),
+            bindings: Vec::new(),
+            extras: None,
+        }
+    }
+
+    pub fn color(&self) -> Option<Color> {
+        match self.policy {
+            PolicyKey::Colored(color, _) => Some(color),
+            PolicyKey::Lone(_) => None,
+        }
+    }
+
+    pub fn extras(&self) -> &Extras {
+        static NONE: std::sync::LazyLock<Extras> = std::sync::LazyLock::new(Extras::default);
+        self.extras.as_deref().unwrap_or(&NONE)
+    }
+
+    pub fn set_extras(&mut self, extras: Extras) {
+        self.extras = (extras != Extras::default()).then(|| Box::new(extras));
+    }
+
+    pub fn is_composite(&self) -> bool {
+        self.paths.iter().any(|path| {
+            path.attrib
+                .as_ref()
+                .is_some_and(|attrib| attrib.color.is_some())
+        })
+    }
+
+    pub fn binding_sids(&self) -> impl Iterator<Item = LocalSid> {
+        self.bindings.iter().filter_map(binding_sid)
+    }
+}
+
+pub fn binding_sid(value: &BindingValue) -> Option<LocalSid> {
+    match *value {
+        BindingValue::Label(label) => Some(LocalSid::Label(label)),
+        BindingValue::LabelEntry(entry) => Some(LocalSid::Label(entry.label())),
+        BindingValue::Srv6(sid) | BindingValue::Srv6Structured { sid, .. } => {
+            Some(LocalSid::Srv6(sid))
+        }
+        BindingValue::Empty(_) | BindingValue::Other { .. } => None,
+    }
+}
+
+/// The paths that are not reverse paths, each with its position.
+pub fn forward_paths(paths: &[Path]) -> impl Iterator<Item = (usize, &Path)> {
+    paths
+        .iter()
+        .enumerate()
+        .filter(|(_, path)| !path.attrib.as_ref().is_some_and(|attrib| attrib.reverse))
+}
+
+pub fn is_pure_backup(path: &Path) -> bool {
+    path.attrib
+        .as_ref()
+        .and_then(|attrib| attrib.backup.as_ref())
+        .is_some_and(|backup| backup.pure)
+}

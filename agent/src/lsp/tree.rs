@@ -1,0 +1,86 @@
+//! An LSP of an SR P2MP tree: a candidate path at the root, replication segments anywhere, or both.
+
+use std::{fmt, net::IpAddr};
+
+use p4pcc_pcep::{Cci, InstanceId, Label, Path, TreeId};
+use serde::{Deserialize, Serialize};
+
+use super::Candidacy;
+
+/// Tree instances in one LSP (SR P2MP §4.3.4).
+pub const INSTANCES: u16 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TreeKey {
+    pub root: IpAddr,
+    pub id: TreeId,
+}
+
+impl TreeKey {
+    /// A shared replication segment belongs to no tree, and has no root (RFC 9960 §4.2).
+    pub fn is_shared(self) -> bool {
+        self.root.is_unspecified()
+    }
+}
+
+impl fmt::Display for TreeKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "tree ({}, {})", self.root, self.id)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TreeLsp {
+    pub tree: TreeKey,
+    /// Set for a candidate path.
+    pub candidacy: Option<Candidacy>,
+    pub leaves: Vec<IpAddr>,
+    pub instances: Vec<Instance>,
+    /// The instance that the A flag chose.
+    pub active: Option<InstanceId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Instance {
+    pub id: InstanceId,
+    /// A candidate path's may be yet to come, or be held by another LSP of the tree.
+    pub segment: Option<Segment>,
+}
+
+/// A replication segment (RFC 9524 §2).
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Segment {
+    pub cci: Cci,
+    /// The Replication-SID. Only a root can do without.
+    pub label: Option<Label>,
+    /// Traffic enters the tree here, once the instance is activated.
+    pub is_root: bool,
+    pub branches: Vec<Path>,
+}
+
+impl TreeLsp {
+    pub fn new(tree: TreeKey) -> Self {
+        Self {
+            tree,
+            candidacy: None,
+            leaves: Vec::new(),
+            instances: Vec::new(),
+            active: None,
+        }
+    }
+
+    pub fn instance(&self, id: InstanceId) -> Option<&Instance> {
+        self.instances.iter().find(|instance| instance.id == id)
+    }
+
+    pub fn segments(&self) -> impl Iterator<Item = (InstanceId, &Segment)> {
+        self.instances
+            .iter()
+            .filter_map(|instance| Some((instance.id, instance.segment.as_ref()?)))
+    }
+
+    pub fn remove(&mut self, id: InstanceId) {
+        self.instances.retain(|instance| instance.id != id);
+        self.active = self.active.filter(|&active| active != id);
+    }
+}

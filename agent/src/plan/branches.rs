@@ -1,0 +1,184 @@
+//! The copies that one replication segment sends, and their backups (SR P2MP §4.3.6).
+//!
+//! They are the same whether ports are up or down. Each backup is installed with the ports that
+//! switch it on, so that repair is the one write to the port state.
+
+use p4pcc_pcep::{Label, Operational, Path, Subobject};
+
+use super::{Planner, Topic, distinguish, selection::backups_of};
+use crate::{
+    fib::{Branch, Hop, UnitKey},
+    lsp::{LocalSid, is_pure_backup},
+    pipeline::tables::{Encapsulation, PortSet},
+    refusal::{Result, refusal},
+};
+
+#[derive(Default)]
+pub struct BranchPlan {
+    /// Its next hops, in order. One at a time carries the copy.
+    pub hops: Vec<Hop>,
+    /// What is installed for it.
+    pub replicas: Vec<Branch>,
+    /// Why it is down.
+    pub fault: Option<String>,
+}
+
+impl BranchPlan {
+    /// Whether a copy leaves by it, given the ports that are down.
+    pub fn forwards(&self, down: PortSet) -> bool {
+        self.replicas.iter().any(|Branch { hop, protects }| {
+            hop.port_bit & down == 0
+                && protects
+                    .is_none_or(|(watch, unless)| watch & down != 0 && unless & down == unless)
+        })
+    }
+
+    pub fn state(&self, down: PortSet, instance: Operational) -> Operational {
+        match instance {
+            _ if self.fault.is_some() => Operational::Down,
+            Operational::Active if !self.forwards(down) => Operational::Up,
+            _ => instance,
+        }
+    }
+}
+
+impl Planner<'_> {
+    pub(super) fn branches(&mut self, paths: &[Path]) -> Vec<BranchPlan> {
+        let mut plans: Vec<_> = paths.iter().map(|path| self.branch(&path.ero)).collect();
+        distinguish(plans.iter_mut().flat_map(|plan| &mut plan.hops));
+
+        for (index, path) in paths
+            .iter()
+            .enumerate()
+            .filter(|(_, path)| !is_pure_backup(path))
+        {
+            let chain: Vec<_> = (std::iter::once(index).chain(backups_of(paths, path)))
+                .flat_map(|owner| {
+                    plans[owner]
+                        .hops
+                        .iter()
+                        .map(move |hop| (owner, hop.clone()))
+                })
+                .collect();
+            let mut chain = chain.into_iter();
+            let Some((owner, first)) = chain.next() else {
+                continue;
+            };
+            let (watch, mut unless) = (first.port_bit, 0);
+            add(&mut plans[owner].replicas, first, None);
+            for (owner, hop) in chain {
+                let port = hop.port_bit;
+                if port & (watch | unless) == 0 {
+                    add(&mut plans[owner].replicas, hop, Some((watch, unless)));
+                    unless |= port;
+                }
+            }
+        }
+        plans
+    }
+
+    fn branch(&mut self, ero: &[Subobject]) -> BranchPlan {
+        let down = self.db.ports_down();
+        let (hops, fault) = match self.branch_hops(ero, true) {
+            Err(refusal) => (Vec::new(), Some(refusal.cause)),
+            Ok(hops) if hops.is_empty() => (
+                hops,
+                Some("the MAC of its next hop is not known yet".into()),
+            ),
+            Ok(hops) => {
+                let is_down = hops.iter().all(|hop| hop.port_bit & down != 0);
+                let fault = is_down.then(|| format!("port {} is down", hops[0].port));
+                (hops, fault)
+            }
+        };
+        BranchPlan {
+            hops,
+            replicas: Vec::new(),
+            fault,
+        }
+    }
+
+    /// With `nest`, the first label may be a binding SID or a shared segment of this node.
+    pub fn branch_hops(&mut self, ero: &[Subobject], nest: bool) -> Result<Vec<Hop>> {
+        let refusal = match self.db.resolve_branch(ero) {
+            Ok(resolved) => {
+                let adjacencies = self.adjacencies(&resolved.via, &resolved.encapsulation);
+                return Ok(adjacencies
+                    .into_iter()
+                    .map(|adjacency| adjacency.hop)
+                    .collect());
+            }
+            Err(refusal) => refusal,
+        };
+        let labels = self.db.labels_of(ero).unwrap_or_default();
+        let (true, [first, rest @ ..]) = (nest, &labels[..]) else {
+            return Err(refusal);
+        };
+        self.need(Topic::Label(*first));
+        let mut hops = self.hops_of_local(*first).ok_or(refusal)??;
+        for hop in &mut hops {
+            let Encapsulation::Mpls(outer) = &hop.encapsulation else {
+                return Err(refusal!(
+                    INVALID_NEXT_HOP,
+                    "binding SID {first} leads into an SRv6 policy"
+                ));
+            };
+            hop.encapsulation = self
+                .db
+                .impose(Vec::new(), [outer, rest].concat())?
+                .encapsulation;
+        }
+        Ok(hops)
+    }
+
+    fn hops_of_local(&mut self, label: Label) -> Option<Result<Vec<Hop>>> {
+        match self.lsps.holder(LocalSid::Label(label))? {
+            UnitKey::Policy(policy) => {
+                self.need(Topic::Paths(policy));
+                let probes = self.plan.probes.len();
+                let selection = self.select(policy);
+                self.plan.probes.truncate(probes);
+                let hops = selection
+                    .active()
+                    .map(|active| active.shares().map(|share| share.hop.clone()).collect());
+                Some(hops.ok_or_else(|| {
+                    refusal!(
+                        INVALID_NEXT_HOP,
+                        "{policy}, with binding SID {label}, is down"
+                    )
+                }))
+            }
+            UnitKey::Tree(tree) if tree.is_shared() => {
+                let lsps = self.lsps;
+                let mut segments = lsps.tree_lsps(tree).flat_map(|(_, lsp)| lsp.segments());
+                let (_, segment) = segments.find(|(_, segment)| segment.label == Some(label))?;
+                Some(
+                    match &segment
+                        .branches
+                        .iter()
+                        .filter(|path| !is_pure_backup(path))
+                        .collect::<Vec<_>>()[..]
+                    {
+                        [only] => self.branch_hops(&only.ero, false),
+                        _ => Err(refusal!(
+                            INVALID_NEXT_HOP,
+                            "shared segment {label} must have one branch to serve as a next hop"
+                        )),
+                    },
+                )
+            }
+            _ => None,
+        }
+    }
+}
+
+/// A backup that several primaries share sends one copy, however many of them have failed.
+fn add(replicas: &mut Vec<Branch>, hop: Hop, protects: Option<(PortSet, PortSet)>) {
+    let Some(shared) = replicas.iter_mut().find(|replica| replica.hop == hop) else {
+        return replicas.push(Branch { hop, protects });
+    };
+    shared.protects = shared
+        .protects
+        .zip(protects)
+        .map(|(a, b)| (a.0 | b.0, a.1 & b.1));
+}

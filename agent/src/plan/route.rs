@@ -1,0 +1,90 @@
+//! Routes: plain ones, and those that a colour steers into a policy (RFC 9256 §8.4, §8.8).
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use p4pcc_pcep::{Color, ExplicitNull, Label};
+
+use super::{Planner, Steering, Topic};
+use crate::{
+    config::{ColorOnly, RouteTarget},
+    fib::{Builder, Full, UnitKey},
+    lsp::PolicyKey,
+    pipeline::tables::{self, Target},
+};
+
+impl Planner<'_> {
+    pub(super) fn route(&mut self, prefix: IpNet, out: &mut Builder<'_>) -> Result<(), Full> {
+        let (steering, via) = match self.db.routes.get(&prefix) {
+            None => return Ok(()),
+            Some(RouteTarget::Via(via)) => (None, via),
+            Some(RouteTarget::Policy {
+                color,
+                endpoint,
+                color_only,
+                via,
+            }) => {
+                let policy = self.colored(Color(*color), *endpoint, *color_only);
+                (
+                    policy.or_else(|| self.enter(UnitKey::Label(self.db.prefix_sid(*endpoint)?))),
+                    via,
+                )
+            }
+        };
+        let target = match steering {
+            Some(Steering::Discard) => Target::Discard,
+            Some(Steering::Forward(group, null)) => match (prefix, null) {
+                (IpNet::V4(_), ExplicitNull::Ipv4 | ExplicitNull::Both) => {
+                    Target::GroupWithNull(group, Label::IPV4_EXPLICIT_NULL)
+                }
+                (IpNet::V6(_), ExplicitNull::Ipv6 | ExplicitNull::Both) => {
+                    Target::GroupWithNull(group, Label::IPV6_EXPLICIT_NULL)
+                }
+                _ => Target::Group(group),
+            },
+            // With no way out the route is withdrawn, and a shorter prefix may carry the traffic.
+            None => match self.equal_cost(via, Vec::new(), out)? {
+                Some(group) => Target::Group(group),
+                None => return Ok(()),
+            },
+        };
+        out.add(tables::route(prefix, target));
+        Ok(())
+    }
+
+    /// The first policy that can take the traffic, in the order of RFC 9256 §8.8.1.
+    fn colored(
+        &mut self,
+        color: Color,
+        endpoint: IpAddr,
+        color_only: ColorOnly,
+    ) -> Option<Steering> {
+        let policy = |endpoint| UnitKey::Policy(PolicyKey::Colored(color, endpoint));
+        let own_family_first = |other: &IpAddr| other.is_ipv4() != endpoint.is_ipv4();
+        let exact = self.enter(policy(endpoint));
+        if exact.is_some() || color_only == ColorOnly::Off {
+            return exact;
+        }
+
+        let mut nulls: [IpAddr; 2] = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        nulls.sort_by_key(own_family_first);
+        let null = nulls.into_iter().find_map(|null| self.enter(policy(null)));
+        if null.is_some() || color_only == ColorOnly::NullEndpoint {
+            return null;
+        }
+
+        self.need(Topic::Color(color));
+        [false, true].into_iter().find_map(|other_family| {
+            let mut endpoints = self
+                .lsps
+                .endpoints(color)
+                .filter(|other| own_family_first(other) == other_family);
+            endpoints.find_map(|other| self.steering.get(&policy(other)).copied())
+        })
+    }
+
+    fn enter(&mut self, unit: UnitKey) -> Option<Steering> {
+        self.need(Topic::Steering(unit));
+        self.steering.get(&unit).copied()
+    }
+}

@@ -1,0 +1,194 @@
+//! The entities of one SR P2MP tree at this node, and which instance forwards at its root.
+//!
+//! Every instance's replication is installed. At the root, the (S,G) entries and the incoming
+//! label name only the chosen one, so that activation is one modify for each.
+
+use p4pcc_pcep::{InstanceId, Operational, PlspId, Role};
+
+use super::{Planner, branches::BranchPlan, node::receiver_ports};
+use crate::{
+    config::{Source, TreeRef},
+    fib::{Builder, Full, UnitKey},
+    lsp::{Candidacy, DEFAULT_PREFERENCE, Instance, Segment, Status, TreeKey, TreeLsp},
+    pipeline::tables::{self, PortSet},
+};
+
+pub struct TreePlan<'a> {
+    pub segments: Vec<SegmentPlan<'a>>,
+    /// At the root: the instance that traffic enters.
+    pub forwarding: Option<InstanceId>,
+    ports_down: PortSet,
+}
+
+pub struct SegmentPlan<'a> {
+    holder: PlspId,
+    instance: InstanceId,
+    pub asked: &'a Segment,
+    pub branches: Vec<BranchPlan>,
+    pub receivers: Vec<u16>,
+    /// It delivers here, or has a branch that works.
+    pub is_valid: bool,
+}
+
+impl<'a> TreePlan<'a> {
+    /// An instance's segment, which for a candidate path may be in another LSP.
+    pub fn segment(&self, lsp: PlspId, instance: &Instance) -> Option<&SegmentPlan<'a>> {
+        let is_meant = |plan: &&SegmentPlan<'_>| {
+            plan.holder == lsp || (instance.segment.is_none() && plan.asked.is_root)
+        };
+        self.segments
+            .iter()
+            .filter(|plan| plan.instance == instance.id)
+            .find(is_meant)
+    }
+
+    pub fn state(&self, lsp: PlspId, instance: &Instance) -> Operational {
+        match self.segment(lsp, instance).filter(|plan| plan.is_valid) {
+            Some(plan) if plan.asked.is_root && self.forwarding == Some(instance.id) => {
+                Operational::Active
+            }
+            Some(_) => Operational::Up,
+            None => Operational::Down,
+        }
+    }
+
+    fn status(&self, id: PlspId, lsp: &TreeLsp) -> Status {
+        let mut status = Status::default();
+        for instance in &lsp.instances {
+            let state = self.state(id, instance);
+            status.operational = status.operational.max(state);
+            status.parts.push(state);
+            let own = self.segment(id, instance).filter(|plan| plan.holder == id);
+            let branches = own.into_iter().flat_map(|plan| &plan.branches);
+            status
+                .parts
+                .extend(branches.map(|branch| branch.state(self.ports_down, state)));
+        }
+        status
+    }
+}
+
+impl<'a> Planner<'a> {
+    pub fn plan_tree(&mut self, tree: TreeKey) -> TreePlan<'a> {
+        let (lsps, ports_down) = (self.lsps, self.db.ports_down());
+        let mut segments = Vec::new();
+        for (holder, lsp) in lsps.tree_lsps(tree) {
+            for (instance, asked) in lsp.segments() {
+                let branches = self.branches(&asked.branches);
+                let delivers = self.delivers(tree, asked);
+                let receivers = match delivers {
+                    true => {
+                        receiver_ports(&self.config.multicast, Some(tree.root), Some(tree.id.0))
+                    }
+                    false => Vec::new(),
+                };
+                let is_valid =
+                    delivers || branches.iter().any(|branch| branch.forwards(ports_down));
+                segments.push(SegmentPlan {
+                    holder,
+                    instance,
+                    asked,
+                    branches,
+                    receivers,
+                    is_valid,
+                });
+            }
+        }
+
+        // An instance whose ports are all down keeps its entries unless a valid one can take
+        // over: the traffic then returns with the one write that brings the port back.
+        let activated = lsps.tree_lsps(tree).filter_map(|(_, lsp)| {
+            let plan = segments
+                .iter()
+                .find(|plan| plan.asked.is_root && Some(plan.instance) == lsp.active)?;
+            let preference = lsp
+                .candidacy
+                .as_ref()
+                .map_or(DEFAULT_PREFERENCE, |candidacy| candidacy.preference);
+            Some((
+                plan.is_valid,
+                preference,
+                lsp.candidacy.as_ref().map(Candidacy::rank),
+                plan.instance,
+            ))
+        });
+        let forwarding = activated.max().map(|(.., instance)| instance);
+        TreePlan {
+            segments,
+            forwarding,
+            ports_down,
+        }
+    }
+
+    pub(super) fn tree(&mut self, tree: TreeKey, out: &mut Builder<'_>) -> Result<(), Full> {
+        let plan = self.plan_tree(tree);
+        self.plan.statuses = self
+            .lsps
+            .tree_lsps(tree)
+            .map(|(id, lsp)| (id, plan.status(id, lsp)))
+            .collect();
+
+        for segment in &plan.segments {
+            let replicas: Vec<_> = segment
+                .branches
+                .iter()
+                .flat_map(|branch| &branch.replicas)
+                .cloned()
+                .collect();
+            let target = out.replicate(&replicas, &segment.receivers)?;
+            if segment.asked.is_root {
+                if plan.forwarding != Some(segment.instance) {
+                    continue;
+                }
+                let sources = self
+                    .config
+                    .multicast
+                    .sources
+                    .iter()
+                    .filter(|source| self.enters(source, tree));
+                out.extend(
+                    sources
+                        .map(|source| tables::multicast_route(source.source, source.group, target)),
+                );
+            }
+            if let Some(label) = segment.asked.label {
+                out.add(tables::label(label, target));
+                if tree.is_shared() && segment.asked.cci.role == Role::Leaf {
+                    // The end of a bypass: the protected tree's own label lies below.
+                    out.extend(tables::local_label(label, false));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A root delivers when it is one of its own leaves, or a receiver names it as root.
+    fn delivers(&self, tree: TreeKey, segment: &Segment) -> bool {
+        let is_leaf = || {
+            let mut leaves = self.lsps.tree_lsps(tree).flat_map(|(_, lsp)| &lsp.leaves);
+            leaves.any(|leaf| *leaf == tree.root || self.db.router_ids.contains(leaf))
+        };
+        let is_named = || {
+            let mut receivers = self.config.multicast.receivers.iter();
+            receivers
+                .any(|r| r.root == Some(tree.root) && r.tree_id.is_none_or(|id| id == tree.id.0))
+        };
+        match segment.cci.role {
+            Role::Leaf | Role::Bud => true,
+            _ => segment.is_root && (is_leaf() || is_named()),
+        }
+    }
+
+    fn enters(&self, source: &Source, tree: TreeKey) -> bool {
+        source.root.is_none_or(|root| root == tree.root)
+            && match &source.tree {
+                TreeRef::Id(id) => *id == tree.id.0,
+                TreeRef::Policy(name) => self.lsps.members(UnitKey::Tree(tree)).any(|(_, lsp)| {
+                    let policy = lsp
+                        .candidacy()
+                        .and_then(|candidacy| candidacy.policy_name.as_ref());
+                    *policy.unwrap_or(&lsp.name) == **name
+                }),
+            }
+    }
+}

@@ -1,0 +1,217 @@
+//! Reports of, and computation requests for, a candidate path of an SR Policy.
+
+use p4pcc_pcep::{
+    Association, AssociationType, Binding, BindingValue, CiscoInfo, EndPoints, Invalidation,
+    LspErrorCode, LspIdentifiers, MultipathFlags, Operational, Path, PathAttrib, PathSetupType,
+    Record, Request, RequestId, Rp, SrPolicyFlags, StatefulFlags, Subobject, VendorInfo,
+};
+
+use super::{Reporter, Snapshot, record, with_candidacy};
+use crate::lsp::{CandidatePath, Status, binding_sid, forward_paths, is_pure_backup};
+
+impl Reporter<'_> {
+    pub(super) fn candidate_path(
+        &self,
+        now: Snapshot<'_>,
+        path: &CandidatePath,
+        known: Option<&CandidatePath>,
+    ) -> Record {
+        let (terms, extras) = (self.terms, path.extras());
+        let mut record = record(now, path.setup);
+        let sender = self.db.router_id_like(path.endpoint);
+
+        let lsp = &mut record.lsp;
+        lsp.administrative = !extras.disabled;
+        lsp.identifiers = Some(Box::new(LspIdentifiers {
+            sender,
+            lsp_id: 1,
+            tunnel_id: now.id.get() as u16,
+            extended_tunnel_id: sender,
+            endpoint: path.endpoint,
+        }));
+        lsp.error = extras
+            .disabled
+            .then_some(LspErrorCode::AdministrativelyDown);
+        lsp.multipath = extras.multipath.filter(|_| terms.multipath.is_some());
+        lsp.priority = extras
+            .priority
+            .filter(|_| terms.has_policy(SrPolicyFlags::COMPUTATION_PRIORITY));
+        lsp.explicit_null = extras
+            .explicit_null
+            .filter(|_| terms.has_policy(SrPolicyFlags::EXPLICIT_NULL));
+        lsp.invalidation = (extras.drop_upon_invalid
+            && terms.has_policy(SrPolicyFlags::INVALIDATION))
+        .then_some(Invalidation {
+            dropping: now.status.dropping,
+            drop_enabled: true,
+        });
+        match path.bindings[..] {
+            [BindingValue::Label(label)] if extras.cisco_binding => lsp.cisco_binding = Some(label),
+            _ => {
+                let is_gone = |old: &&BindingValue| {
+                    !path
+                        .bindings
+                        .iter()
+                        .any(|held| binding_sid(held) == binding_sid(old))
+                };
+                let withdrawn = known
+                    .into_iter()
+                    .flat_map(|known| &known.bindings)
+                    .filter(is_gone);
+                lsp.bindings.extend(withdrawn.map(|value| Binding {
+                    value: value.clone(),
+                    remove: true,
+                }));
+                lsp.bindings
+                    .extend(path.bindings.iter().cloned().map(Binding::from));
+            }
+        }
+
+        if let Some(color) = path.color() {
+            if terms.associations.contains(&AssociationType::SrPolicy) {
+                let headend = Some(sender)
+                    .filter(|sender| !sender.is_unspecified())
+                    .unwrap_or(self.db.router_ids[0]);
+                record.associations.push(with_candidacy(
+                    Association::sr_policy(headend, color, path.endpoint),
+                    &path.candidacy,
+                ));
+            } else if terms.has(StatefulFlags::COLOR) {
+                lsp.color = Some(color);
+            }
+        }
+        if extras.cisco_color {
+            let preference = Some(path.candidacy.preference);
+            record.vendor.push(VendorInfo::Cisco(CiscoInfo {
+                color: path.color(),
+                preference,
+                unknown: Default::default(),
+            }));
+        }
+        let bidirectional = extras
+            .bidirectional
+            .iter()
+            .filter(|association| terms.associations.contains(&association.kind));
+        record.associations.extend(bidirectional.cloned());
+        record.attributes = extras.attributes.clone();
+        if terms.multipath.is_some() {
+            record.attributes.load_balancing = None;
+        }
+        self.add_paths(&mut record, path, now.status);
+        record
+    }
+
+    /// Each path that the PCE can understand, with an RRO if it is up.
+    fn add_paths(&self, record: &mut Record, candidate: &CandidatePath, status: &Status) {
+        let flags = self
+            .terms
+            .multipath_for(candidate.extras().multipath)
+            .map(|capability| capability.flags);
+        let flags = flags
+            .filter(|flags| flags.contains(MultipathFlags::COMPOSITE) || !candidate.is_composite());
+        let mut add = |attrib: Option<PathAttrib>, path: &Path, state: Operational| {
+            let is_forward = !attrib.as_ref().is_some_and(|attrib| attrib.reverse);
+            if state != Operational::Down && is_forward && !path.ero.is_empty() {
+                record.actual_paths.push(Path {
+                    attrib: attrib.clone(),
+                    ero: self.actual(&path.ero, candidate.setup),
+                });
+            }
+            record.paths.push(Path {
+                attrib,
+                ero: path.ero.clone(),
+            });
+        };
+        let state = |index| status.parts.get(index).copied().unwrap_or_default();
+
+        if let Some(flags) = flags {
+            for (path, state) in candidate.paths.iter().zip(status.parts()) {
+                let attrib = path
+                    .attrib
+                    .as_ref()
+                    .map(|attrib| self.attrib(attrib, flags, state));
+                if self.terms.legacy_multipath || !is_pure_backup(path) {
+                    add(attrib, path, state);
+                }
+            }
+        } else if let Some((index, path)) = forward_paths(&candidate.paths)
+            .min_by_key(|&(index, _)| std::cmp::Reverse(state(index)))
+        {
+            // Without multipath there is room for one: the first of those that carry traffic.
+            add(None, path, state(index));
+        }
+        if record.paths.is_empty() {
+            record.paths.push(Path::default());
+        }
+    }
+
+    fn attrib(
+        &self,
+        asked: &PathAttrib,
+        flags: MultipathFlags,
+        operational: Operational,
+    ) -> PathAttrib {
+        PathAttrib {
+            id: asked.id,
+            operational,
+            reverse: asked.reverse,
+            weight: asked
+                .weight
+                .filter(|_| flags.contains(MultipathFlags::WEIGHT)),
+            color: asked.color,
+            forward_class: asked
+                .forward_class
+                .filter(|_| flags.contains(MultipathFlags::FORWARD_CLASS)),
+            backup: asked.backup.clone().filter(|_| self.terms.legacy_multipath),
+            opposite: if flags.contains(MultipathFlags::OPPOSITE) {
+                asked.opposite.clone()
+            } else {
+                Default::default()
+            },
+            unknown: Default::default(),
+        }
+    }
+
+    /// The segment list with every index and NAI resolved.
+    fn actual(&self, ero: &[Subobject], setup: PathSetupType) -> Vec<Subobject> {
+        if setup != PathSetupType::Srv6 {
+            return self
+                .db
+                .labels_of(ero)
+                .unwrap_or_default()
+                .into_iter()
+                .map(Subobject::label)
+                .collect();
+        }
+        let mut actual = ero.to_vec();
+        for (hop, sid) in actual.iter_mut().zip(self.db.sids(ero).unwrap_or_default()) {
+            if let Subobject::Srv6(segment) = hop {
+                (segment.sid, segment.loose) = (Some(sid), false);
+            }
+        }
+        actual
+    }
+
+    /// A PCReq's request for a path that is not delegated.
+    pub fn request(&self, id: RequestId, now: Snapshot<'_>, path: &CandidatePath) -> Request {
+        let Record {
+            mut lsp,
+            associations,
+            attributes,
+            ..
+        } = self.candidate_path(now, path, None);
+        // RFC 9604 §5 allows a binding only in a report.
+        (lsp.bindings, lsp.cisco_binding) = (Vec::new(), None);
+        Request {
+            rp: Rp::new(id, path.setup),
+            end_points: vec![EndPoints::P2p {
+                source: self.db.router_id_like(path.endpoint),
+                destination: path.endpoint,
+            }],
+            lsp: self.terms.stateful.map(|_| lsp),
+            associations,
+            attributes,
+            ..Request::default()
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Binding SIDs that a PCE names, asks for or withdraws (RFC 9604 §5).
+
+use p4pcc_pcep::{Binding, BindingType, BindingValue, LabelEntry, PathSetupType, SidStructure};
+
+use super::Context;
+use crate::{
+    fib::UnitKey,
+    lsp::{CandidatePath, LocalSid, Store, binding_sid},
+    refusal::{Result, refusal, refuse},
+    srdb::SrDb,
+};
+
+const MAX_BINDINGS: usize = 8;
+
+/// End.B6.Encaps.Red (RFC 8986 §10.2).
+const B6_ENCAPS_RED: u16 = 27;
+
+impl Context<'_> {
+    pub(super) fn edit_bindings(&self, path: &mut CandidatePath, asked: &[Binding]) -> Result<()> {
+        for Binding { value, .. } in asked.iter().filter(|binding| binding.remove) {
+            let sid = binding_sid(value);
+            let Some(index) = path
+                .bindings
+                .iter()
+                .position(|held| binding_sid(held) == sid)
+            else {
+                refuse!(
+                    UNABLE_TO_REMOVE_BINDING,
+                    "the LSP does not have the binding SID to be withdrawn"
+                );
+            };
+            path.bindings.remove(index);
+        }
+        for Binding { value, .. } in asked.iter().filter(|binding| !binding.remove) {
+            let Some(sid) = binding_sid(value) else {
+                let BindingValue::Empty(kind) = *value else {
+                    refuse!(
+                        INVALID_SID,
+                        "binding type {} is not supported",
+                        u8::from(value.kind())
+                    );
+                };
+                if !path
+                    .bindings
+                    .iter()
+                    .any(|held| is_srv6(held.kind()) == is_srv6(kind))
+                {
+                    path.bindings
+                        .push(allocate(self.inputs.db, self.inputs.lsps, path, kind)?);
+                }
+                continue;
+            };
+            let clashes = |other: &Binding| {
+                !other.remove
+                    && binding_sid(&other.value) == Some(sid)
+                    && other.value.kind() != value.kind()
+            };
+            if asked.iter().any(clashes) {
+                refuse!(
+                    INCONSISTENT_BINDING_TYPES,
+                    "binding SID {sid} is given with two binding types"
+                );
+            }
+            self.check_available(sid, path)?;
+            match path
+                .bindings
+                .iter_mut()
+                .find(|held| binding_sid(held) == Some(sid))
+            {
+                Some(held) => *held = value.clone(),
+                None => path.bindings.push(value.clone()),
+            }
+        }
+        if path.bindings.len() > MAX_BINDINGS {
+            refuse!(
+                UNABLE_TO_ALLOCATE_SPECIFIED_BINDING,
+                "an LSP may have at most {MAX_BINDINGS} binding SIDs"
+            );
+        }
+        Ok(())
+    }
+
+    fn check_available(&self, sid: LocalSid, path: &CandidatePath) -> Result<()> {
+        let db = self.inputs.db;
+        let obstacle = match sid {
+            LocalSid::Label(label) if label.is_special() => {
+                refuse!(INVALID_SID, "label {label} is reserved")
+            }
+            LocalSid::Srv6(sid) if sid.is_unspecified() || sid.is_multicast() => {
+                refuse!(INVALID_SID, "{sid} cannot be a SID")
+            }
+            _ if matches!(sid, LocalSid::Srv6(_)) != (path.setup == PathSetupType::Srv6) => {
+                "is of another data plane than the path".into()
+            }
+            LocalSid::Label(label) if db.srgb.contains(label.get()) => {
+                format!("lies in the SRGB {}", db.srgb)
+            }
+            LocalSid::Srv6(sid)
+                if !db
+                    .srv6
+                    .as_ref()
+                    .is_some_and(|srv6| srv6.locator.contains(&sid)) =>
+            {
+                "is outside srv6.locator".into()
+            }
+            _ if db.is_configured(sid) => "is a SID of the configuration".into(),
+            _ => match self.inputs.lsps.holder(sid) {
+                Some(unit) if unit != UnitKey::Policy(path.policy) => format!("belongs to {unit}"),
+                _ => return Ok(()),
+            },
+        };
+        refuse!(
+            UNABLE_TO_ALLOCATE_SPECIFIED_BINDING,
+            "binding SID {sid} {obstacle}"
+        )
+    }
+}
+
+/// The binding SID that the policy already has (RFC 9256 §6.2), or else a free one.
+pub fn allocate(
+    db: &SrDb,
+    lsps: &Store,
+    path: &CandidatePath,
+    kind: BindingType,
+) -> Result<BindingValue> {
+    let srv6 = is_srv6(kind);
+    if matches!(kind, BindingType::Other(_)) || srv6 != (path.setup == PathSetupType::Srv6) {
+        refuse!(
+            UNABLE_TO_ALLOCATE_NEW_BINDING,
+            "binding type {} does not suit the path's data plane",
+            u8::from(kind)
+        );
+    }
+    let mut shared = lsps
+        .candidate_paths(path.policy)
+        .flat_map(|(_, other)| other.binding_sids());
+    let sid = (shared
+        .find(|sid| matches!(sid, LocalSid::Srv6(_)) == srv6)
+        .or_else(|| lsps.free_sid(db, srv6)))
+    .ok_or_else(|| {
+        refusal!(
+            UNABLE_TO_ALLOCATE_NEW_BINDING,
+            "no binding SID is free in {}",
+            if srv6 {
+                "srv6.locator"
+            } else {
+                "mpls.binding-sids"
+            }
+        )
+    })?;
+    Ok(match (sid, kind) {
+        (LocalSid::Label(label), BindingType::LabelEntry) => {
+            BindingValue::LabelEntry(LabelEntry(label.to_high_bits()))
+        }
+        (LocalSid::Label(label), _) => BindingValue::Label(label),
+        (LocalSid::Srv6(sid), BindingType::Srv6Structured) => {
+            let locator = db.srv6.as_ref().map_or(0, |srv6| srv6.locator.prefix_len());
+            let node = locator.min(16);
+            let structure = SidStructure {
+                block: locator - node,
+                node,
+                function: 32,
+                argument: 0,
+            };
+            BindingValue::Srv6Structured {
+                sid,
+                behavior: B6_ENCAPS_RED,
+                structure,
+            }
+        }
+        (LocalSid::Srv6(sid), _) => BindingValue::Srv6(sid),
+    })
+}
+
+fn is_srv6(kind: BindingType) -> bool {
+    matches!(kind, BindingType::Srv6 | BindingType::Srv6Structured)
+}

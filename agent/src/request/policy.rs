@@ -1,0 +1,304 @@
+//! Requests that make or change a candidate path of an SR Policy.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use p4pcc_pcep::{
+    AssociationType, Attributes, BindingValue, Color, EndPoints, ExplicitNull, ExtendedId,
+    MultipathCapability, MultipathFlags, Path, PathSetupType, PlspId, Record, Reply, SrPolicyFlags,
+    Subobject,
+};
+
+use super::{Change, Context, paths::path_name};
+use crate::{
+    capability::multipath_capability,
+    fib::UnitKey,
+    lsp::{Body, CandidatePath, Extras, Lsp, PolicyKey, forward_paths},
+    refusal::{Result, refuse},
+};
+
+impl Context<'_> {
+    /// A candidate path with nothing but its identity yet.
+    pub(super) fn new_candidate_path(&self, id: PlspId, record: &Record) -> Result<CandidatePath> {
+        let association = self.policy_association(record, AssociationType::SrPolicy)?;
+        if association.is_none()
+            && self.terms.strict
+            && self.terms.associations.contains(&AssociationType::SrPolicy)
+        {
+            refuse!(
+                MISSING_SR_POLICY_ASSOCIATION,
+                "the SR Policy association was negotiated, and is missing"
+            );
+        }
+        let (policy, endpoint) = match self.identity(record)? {
+            (Some(color), Some(endpoint)) => (PolicyKey::Colored(color, endpoint), endpoint),
+            (Some(color), None) => refuse!(
+                END_POINTS_MISSING,
+                "color {color} comes without an endpoint"
+            ),
+            (None, endpoint) => (
+                PolicyKey::Lone(id),
+                endpoint.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
+            ),
+        };
+        let setup = record.srp.as_ref().and_then(|srp| srp.path_setup);
+        let setup = setup.unwrap_or(if has_srv6(&record.paths) {
+            PathSetupType::Srv6
+        } else {
+            PathSetupType::Sr
+        });
+        Ok(CandidatePath::new(
+            policy,
+            endpoint,
+            self.new_candidacy(id, association)?,
+            setup,
+        ))
+    }
+
+    /// The colour and endpoint, from wherever this PCE puts them. The association wins (RFC 9863 §2).
+    fn identity(&self, record: &Record) -> Result<(Option<Color>, Option<IpAddr>)> {
+        if let Some(association) = record.association(AssociationType::SrPolicy) {
+            return match association.extended_id {
+                Some(ExtendedId::Policy {
+                    color: Color(0), ..
+                }) => refuse!(SR_POLICY_IDENTIFIERS_MISMATCH, "color 0 is reserved"),
+                Some(ExtendedId::Policy { color, endpoint }) => Ok((Some(color), Some(endpoint))),
+                Some(_) => refuse!(
+                    SR_POLICY_IDENTIFIERS_MISMATCH,
+                    "the Extended Association ID is not a color and an endpoint"
+                ),
+                None => refuse!(
+                    MISSING_SR_POLICY_TLV,
+                    "the association has no Extended Association ID"
+                ),
+            };
+        }
+        let color = record.lsp.color.or_else(|| record.cisco()?.color);
+        if color == Some(Color(0)) {
+            refuse!(INVALID_COLOR, "color 0 is reserved");
+        }
+        let endpoint = record
+            .end_points
+            .iter()
+            .find_map(|end_points| match end_points {
+                EndPoints::P2p { destination, .. } => Some(*destination),
+                EndPoints::P2mp { .. } => None,
+            });
+        Ok((
+            color,
+            endpoint.or_else(|| Some(record.lsp.identifiers.as_ref()?.endpoint)),
+        ))
+    }
+
+    pub(super) fn names_candidate_path(&self, record: &Record, path: &CandidatePath) -> bool {
+        let id = record
+            .association(AssociationType::SrPolicy)
+            .and_then(|association| association.cpath_id);
+        self.identity(record).is_ok_and(|(color, endpoint)| {
+            color == path.color() && endpoint.is_none_or(|e| e == path.endpoint)
+        }) && id.is_none_or(|id| id == path.candidacy.id)
+    }
+
+    pub(super) fn edit_candidate_path(
+        &self,
+        id: PlspId,
+        before: &CandidatePath,
+        record: &Record,
+    ) -> Result<CandidatePath> {
+        let mut path = before.clone();
+        let association = self.policy_association(record, AssociationType::SrPolicy)?;
+        let (color, endpoint) = self.identity(record)?;
+        if let Some(association) = association {
+            if (color, endpoint) != (path.color(), Some(path.endpoint)) {
+                refuse!(
+                    SR_POLICY_IDENTIFIERS_MISMATCH,
+                    "the LSP belongs to {}, and cannot move",
+                    path.policy
+                );
+            }
+            self.edit_candidacy(
+                id,
+                UnitKey::Policy(path.policy),
+                &mut path.candidacy,
+                association,
+            )?;
+        } else if color.is_some() && color != path.color() {
+            refuse!(
+                INVALID_COLOR,
+                "the LSP belongs to {}, and cannot change color",
+                path.policy
+            );
+        } else if let Some(preference) = record.cisco().and_then(|cisco| cisco.preference) {
+            path.candidacy.preference = preference;
+        }
+        self.check_dataplane(
+            &path,
+            record.srp.as_ref().and_then(|srp| srp.path_setup),
+            &record.paths,
+        )?;
+
+        let mut extras = self.edit_extras(&path, record);
+        self.edit_bidirectional(id, &path, &mut extras.bidirectional, record)?;
+        path.set_extras(extras);
+        if let Some(label) = record.lsp.cisco_binding {
+            // That form cannot withdraw a value, so a new one replaces the old.
+            path.bindings.clear();
+            self.edit_bindings(&mut path, &[BindingValue::Label(label).into()])?;
+        }
+        self.edit_bindings(&mut path, &record.lsp.bindings)?;
+        path.bindings.shrink_to_fit();
+        self.set_paths(&mut path, &record.paths)?;
+        Ok(path)
+    }
+
+    /// The answer to our PCReq for this LSP.
+    pub fn reply(&self, id: PlspId, reply: &Reply) -> Result<Change> {
+        let lsp = &self.entry(id)?.lsp;
+        let Some(mut path) = lsp.as_policy().cloned() else {
+            refuse!(
+                UNKNOWN_REQUEST_REFERENCE,
+                "LSP {id} is no longer the one that was asked about"
+            );
+        };
+        self.check_dataplane(&path, reply.rp.path_setup, &reply.paths)?;
+        self.set_paths(&mut path, &reply.paths)?;
+        let lsp = Lsp {
+            name: lsp.name.clone(),
+            origin: lsp.origin,
+            body: Body::Policy(path),
+        };
+        Ok(Change {
+            delegated: false,
+            ..Change::new(id, Some(lsp))
+        })
+    }
+
+    fn check_dataplane(
+        &self,
+        path: &CandidatePath,
+        named: Option<PathSetupType>,
+        paths: &[Path],
+    ) -> Result<()> {
+        let is_srv6 = path.setup == PathSetupType::Srv6;
+        let hops = || paths.iter().flat_map(|path| &path.ero);
+        let has_mpls = hops().any(|hop| matches!(hop, Subobject::Sr(_)));
+        if (is_srv6 || has_srv6(paths)) && !self.terms.srv6 && !has_mpls {
+            refuse!(
+                SRV6_NOT_ADVERTISED,
+                "SRv6 was not advertised by both ends; ours needs [srv6] in the configuration"
+            );
+        }
+        if named.is_some_and(|named| named != path.setup) {
+            refuse!(
+                MISMATCHED_PATH_SETUP_TYPE,
+                "the LSP has path setup type {}",
+                u8::from(path.setup)
+            );
+        }
+        match (is_srv6, has_srv6(paths), has_mpls) {
+            (false, true, true) => refuse!(
+                ERO_MIXES_SR_ERO,
+                "SR-MPLS segments are mixed with SRv6 segments"
+            ),
+            (true, true, true) => refuse!(
+                ERO_MIXES_SRV6_ERO,
+                "SRv6 segments are mixed with SR-MPLS segments"
+            ),
+            (false, true, false) => {
+                refuse!(SRV6_NOT_ADVERTISED, "SRv6 segments need path setup type 3")
+            }
+            (true, false, true) => {
+                refuse!(ERO_MIXES_SRV6_ERO, "an SRv6 path holds SR-MPLS segments")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn edit_extras(&self, path: &CandidatePath, record: &Record) -> Extras {
+        let (mut extras, lsp) = (path.extras().clone(), &record.lsp);
+        // RFC 8231 §7.3 leaves the A flag to local policy, and PCEs that ignore it send it clear.
+        extras.disabled = self.terms.strict && !lsp.administrative;
+        extras.cisco_color |= record.cisco().is_some();
+        extras.cisco_binding |= lsp.cisco_binding.is_some();
+        if let Some(invalidation) = lsp.invalidation {
+            extras.drop_upon_invalid = invalidation.drop_enabled;
+        }
+        let is_known = |null: &ExplicitNull| !matches!(null, ExplicitNull::Other(_));
+        extras.explicit_null = lsp.explicit_null.filter(is_known).or(extras.explicit_null);
+        extras.priority = lsp
+            .priority
+            .filter(|_| self.terms.has_policy(SrPolicyFlags::COMPUTATION_PRIORITY))
+            .or(extras.priority);
+        if record.attributes != Attributes::default() {
+            extras.attributes = record.attributes.clone();
+        }
+        // A PCE's TLV can announce reverse paths for this LSP, but cannot raise what we install.
+        if let (Some(theirs), Some(ours), true) = (
+            lsp.multipath,
+            multipath_capability(self.inputs.config),
+            self.terms.multipath.is_some(),
+        ) {
+            let own = extras.multipath.get_or_insert(MultipathCapability {
+                flags: ours.flags - MultipathFlags::OPPOSITE,
+                ..ours
+            });
+            own.flags |= theirs.flags & ours.flags;
+        }
+        extras
+    }
+
+    fn set_paths(&self, candidate: &mut CandidatePath, paths: &[Path]) -> Result<()> {
+        candidate.paths = self.multipath(paths, candidate.extras().multipath)?;
+        let is_composite = candidate.is_composite();
+        for (index, path) in forward_paths(&candidate.paths) {
+            let checked = match path.attrib.as_ref() {
+                _ if is_composite => check_constituent(candidate, index),
+                Some(attrib) if attrib.forward_class.is_some() && path.ero.is_empty() => {
+                    refuse!(
+                        INVALID_COLOR,
+                        "{} has a forwarding class but no color",
+                        path_name(index, path)
+                    )
+                }
+                _ if path.ero.is_empty() => Ok(()),
+                _ => self.inputs.db.resolve(&path.ero).map(drop),
+            };
+            checked.map_err(|refusal| refusal.within(path_name(index, path)))?;
+        }
+        Ok(())
+    }
+}
+
+/// Multipath §3.5 and RFC 9256 §2.2.
+fn check_constituent(candidate: &CandidatePath, index: usize) -> Result<()> {
+    let key = |path: &Path| {
+        path.attrib
+            .as_ref()
+            .and_then(|attrib| Some((attrib.color?, attrib.forward_class)))
+    };
+    let path = &candidate.paths[index];
+    match key(path) {
+        _ if !path.ero.is_empty() => refuse!(
+            NON_EMPTY_PATH,
+            "every ERO of a composite candidate path must be empty"
+        ),
+        None | Some((Color(0), _)) => refuse!(INVALID_COLOR, "a constituent needs a color"),
+        Some((color, _)) if Some(color) == candidate.color() => {
+            refuse!(INVALID_COLOR, "color {color} is the policy's own")
+        }
+        Some((color, _))
+            if candidate.paths[..index]
+                .iter()
+                .any(|other| key(other) == key(path)) =>
+        {
+            refuse!(INVALID_COLOR, "color {color} is named twice")
+        }
+        Some(_) => Ok(()),
+    }
+}
+
+fn has_srv6(paths: &[Path]) -> bool {
+    paths
+        .iter()
+        .flat_map(|path| &path.ero)
+        .any(|hop| matches!(hop, Subobject::Srv6(_)))
+}

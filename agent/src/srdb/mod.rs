@@ -1,0 +1,309 @@
+//! The SR database: ports, neighbours, SIDs and routes, and what has since changed about them.
+
+mod resolve;
+mod srv6;
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use foldhash::HashMap;
+use ipnet::{IpNet, Ipv6Net};
+use p4pcc_pcep::Label;
+
+pub use self::resolve::{Resolved, describe_nai};
+use crate::{
+    config::{self, Behavior, Config, LabelRange, Mac, RouteTarget},
+    lsp::LocalSid,
+    pipeline::tables::PortSet,
+};
+
+/// Where allocated binding SIDs start among the 16-bit functions of the locator.
+const FIRST_DYNAMIC_FUNCTION: u128 = 0xb000;
+
+/// What a source other than the configuration tells the database.
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    Link { port: u16, up: bool },
+    Mac { neighbor: IpAddr, mac: Mac },
+}
+
+pub struct Port {
+    pub config: config::Port,
+    pub bit: PortSet,
+    pub up: bool,
+}
+
+/// What a label means at this node.
+#[derive(Clone, Debug)]
+pub enum LabelSid {
+    Own,
+    /// Sent on to one of `via`, with the label kept or popped.
+    Remote {
+        via: Vec<IpAddr>,
+        pop: bool,
+    },
+}
+
+pub struct SrDb {
+    /// One for each address family that has one.
+    pub router_ids: Vec<IpAddr>,
+    pub srgb: LabelRange,
+    pub srlb: LabelRange,
+    pub binding_sids: LabelRange,
+    /// How many labels a path may impose.
+    pub msd: usize,
+    pub ports: HashMap<u16, Port>,
+    /// In the order of the configuration, which decides among parallel links.
+    pub neighbors: indexmap::IndexMap<IpAddr, config::Neighbor, foldhash::fast::RandomState>,
+    pub labels: HashMap<Label, LabelSid>,
+    pub routes: HashMap<IpNet, RouteTarget>,
+    pub srv6: Option<config::Srv6>,
+    prefix_sids: HashMap<IpNet, Label>,
+    adjacency_sids: HashMap<IpAddr, Label>,
+}
+
+impl SrDb {
+    pub fn new(config: &Config) -> Self {
+        let mut router_ids = vec![config.router_id];
+        router_ids.extend(
+            config
+                .router_id_v6
+                .map(IpAddr::V6)
+                .filter(|&id| id != config.router_id),
+        );
+        let mut db = Self {
+            router_ids,
+            srgb: config.mpls.srgb,
+            srlb: config.mpls.srlb,
+            binding_sids: config.mpls.binding_sids,
+            msd: config.limits.msd.into(),
+            ports: assign_bits(&config.ports),
+            neighbors: config
+                .neighbors
+                .iter()
+                .map(|n| (n.address, n.clone()))
+                .collect(),
+            labels: HashMap::default(),
+            routes: config
+                .routes
+                .iter()
+                .map(|route| (route.prefix, route.target.clone()))
+                .collect(),
+            srv6: config.srv6.clone(),
+            prefix_sids: HashMap::default(),
+            adjacency_sids: HashMap::default(),
+        };
+
+        for sid in &config.mpls.prefix_sids {
+            let Some(label) = Label::new(sid.label) else {
+                continue;
+            };
+            let meaning = match sid.via.is_empty() {
+                true => LabelSid::Own,
+                false => LabelSid::Remote {
+                    via: sid.via.clone(),
+                    pop: sid.php,
+                },
+            };
+            db.labels.insert(label, meaning);
+            db.prefix_sids.insert(sid.prefix, label);
+        }
+        for sid in &config.mpls.adjacency_sids {
+            let Some(label) = Label::new(sid.label) else {
+                continue;
+            };
+            db.labels.insert(
+                label,
+                LabelSid::Remote {
+                    via: vec![sid.via],
+                    pop: true,
+                },
+            );
+            db.adjacency_sids.entry(sid.via).or_insert(label);
+        }
+        // A neighbour on a port's subnet is reachable without a route of its own.
+        for &config::Neighbor { address, port, .. } in &config.neighbors {
+            let mut subnets = db
+                .ports
+                .get(&port)
+                .into_iter()
+                .flat_map(|port| &port.config.addresses);
+            if subnets.any(|subnet| subnet.contains(&address)) {
+                db.routes
+                    .entry(address.into())
+                    .or_insert(RouteTarget::Via(vec![address]));
+            }
+        }
+        for address in db.own_addresses() {
+            db.routes.remove(&address.into());
+        }
+        db
+    }
+
+    /// Returns the port that it affects, unless nothing changed.
+    pub fn apply(&mut self, change: Change) -> Option<PortSet> {
+        let port = match change {
+            Change::Link { port, up } => {
+                self.ports.get_mut(&port).filter(|state| state.up != up)?.up = up;
+                port
+            }
+            Change::Mac { neighbor, mac } => {
+                let neighbor = self
+                    .neighbors
+                    .get_mut(&neighbor)
+                    .filter(|state| state.mac != Some(mac))?;
+                neighbor.mac = Some(mac);
+                neighbor.port
+            }
+        };
+        self.ports.get(&port).map(|port| port.bit)
+    }
+
+    /// Whether the configuration has given the SID a meaning.
+    pub fn is_configured(&self, sid: LocalSid) -> bool {
+        match sid {
+            LocalSid::Label(label) => self.labels.contains_key(&label),
+            LocalSid::Srv6(sid) => {
+                self.srv6_sids().any(|own| own.sid == sid)
+                    || self.own_addresses().contains(&sid.into())
+            }
+        }
+    }
+
+    /// The highest number that [`SrDb::dynamic_srv6_sid`] takes.
+    pub fn dynamic_srv6_sids(&self) -> Option<u32> {
+        let bits = self.srv6.as_ref()?.locator.prefix_len();
+        (bits <= 96).then_some(0xf_ffff)
+    }
+
+    /// A binding SID in our locator. The number's low 12 bits go into the function, and the rest after it.
+    pub fn dynamic_srv6_sid(&self, number: u32) -> Option<Ipv6Addr> {
+        let locator = self.srv6.as_ref()?.locator;
+        let suffix =
+            (FIRST_DYNAMIC_FUNCTION + u128::from(number & 0xfff)) << 16 | u128::from(number >> 12);
+        let shift = 96_u8.checked_sub(locator.prefix_len())?;
+        Some(Ipv6Addr::from_bits(
+            locator.network().to_bits() | suffix << shift,
+        ))
+    }
+
+    pub fn ports_down(&self) -> PortSet {
+        self.ports
+            .values()
+            .filter(|port| !port.up)
+            .fold(0, |set, port| set | port.bit)
+    }
+
+    pub fn own_addresses(&self) -> Vec<IpAddr> {
+        let on_ports = self
+            .ports
+            .values()
+            .flat_map(|port| &port.config.addresses)
+            .map(IpNet::addr);
+        let source = self
+            .srv6
+            .as_ref()
+            .map(|srv6| IpAddr::V6(srv6.source_address));
+        let mut addresses: Vec<_> = on_ports
+            .chain(source)
+            .chain(self.router_ids.clone())
+            .collect();
+        addresses.sort_unstable();
+        addresses.dedup();
+        addresses
+    }
+
+    /// Our address in the family of `other`, or the unspecified one if we have none.
+    pub fn router_id_like(&self, other: IpAddr) -> IpAddr {
+        let source = self
+            .srv6
+            .as_ref()
+            .map(|srv6| IpAddr::V6(srv6.source_address));
+        (self.router_ids.iter().copied().chain(source))
+            .find(|id| id.is_ipv4() == other.is_ipv4())
+            .unwrap_or(unspecified_like(other))
+    }
+
+    /// The SID of the longest prefix that holds the address.
+    pub fn prefix_sid(&self, address: IpAddr) -> Option<Label> {
+        covering(address)
+            .find_map(|prefix| self.prefix_sids.get(&prefix))
+            .copied()
+    }
+
+    /// The next hops of the longest plain route to the address.
+    pub fn route_via(&self, address: IpAddr) -> Option<&[IpAddr]> {
+        covering(address).find_map(|prefix| match self.routes.get(&prefix)? {
+            RouteTarget::Via(via) => Some(&via[..]),
+            RouteTarget::Policy { .. } => None,
+        })
+    }
+
+    /// Our SRv6 SIDs: the locator's own, then the configured ones.
+    pub fn srv6_sids(&self) -> impl Iterator<Item = config::Srv6Sid> {
+        self.srv6.iter().flat_map(|srv6| {
+            let sid = srv6.locator.network();
+            let implicit = config::Srv6Sid {
+                sid,
+                behavior: Behavior::End,
+                psp: srv6.psp,
+            };
+            let unless_configured = srv6
+                .sids
+                .iter()
+                .all(|own| own.sid != sid)
+                .then_some(implicit);
+            unless_configured
+                .into_iter()
+                .chain(srv6.sids.iter().cloned())
+        })
+    }
+
+    /// The locator, if it is a 32-bit block and a 16-bit node, and so a uN.
+    pub fn compressed_locator(&self) -> Option<Ipv6Net> {
+        self.srv6
+            .as_ref()
+            .map(|srv6| srv6.locator)
+            .filter(|locator| locator.prefix_len() == 48)
+    }
+}
+
+pub fn unspecified_like(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => std::net::Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+/// Drops the first compressed SID of a carrier, and keeps its block.
+pub fn shift_carrier(carrier: Ipv6Addr) -> Ipv6Addr {
+    let bits = carrier.to_bits();
+    Ipv6Addr::from_bits(bits >> 96 << 96 | bits << 48 >> 32)
+}
+
+/// The prefixes that hold an address, longest first.
+fn covering(address: IpAddr) -> impl Iterator<Item = IpNet> {
+    std::iter::successors(Some(IpNet::from(address)), IpNet::supernet)
+}
+
+/// A port's bit is its number modulo 128, or the next free one. So adding a port seldom moves
+/// another's bit, which would rewrite every group that uses it.
+fn assign_bits(ports: &[config::Port]) -> HashMap<u16, Port> {
+    let mut ports = ports.to_vec();
+    ports.sort_by_key(|port| port.number);
+    let mut taken: PortSet = 0;
+    let assign = |config: config::Port| {
+        let mut bits = (0..PortSet::BITS)
+            .map(|step| (1 as PortSet).rotate_left(u32::from(config.number) + step));
+        let bit = bits.find(|bit| taken & bit == 0).unwrap_or(0);
+        taken |= bit;
+        (
+            config.number,
+            Port {
+                config,
+                bit,
+                up: true,
+            },
+        )
+    };
+    ports.into_iter().map(assign).collect()
+}
