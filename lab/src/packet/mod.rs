@@ -145,10 +145,14 @@ impl Packet {
         self
     }
 
-    /// Sets the flow number and, from it, the UDP source port.
+    /// Sets the flow number and, from it, the UDP source port and the flow label of each tunnel
+    /// (RFC 6438).
     pub fn flow(mut self, flow: u32) -> Self {
         self.flow = flow;
         self.source_port = source_port(flow);
+        for tunnel in &mut self.tunnels {
+            tunnel.ip.flow_label = self.source_port.into();
+        }
         self
     }
 

@@ -14,7 +14,7 @@ use p4runtime_proto::v1::{
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Streaming};
+use tonic::{Code, Status, Streaming};
 
 use super::{DEVICE_ID, Entities};
 use crate::wait::{DEADLINE, runtime};
@@ -145,13 +145,24 @@ impl Client {
                 r#type: Some(kind),
             })
         };
-        let found = self.read([
+        let mut found = self.read([
             entity::Entity::TableEntry(Default::default()),
-            entity::Entity::ActionProfileMember(Default::default()),
-            entity::Entity::ActionProfileGroup(Default::default()),
             replication(engine::Type::MulticastGroupEntry(Default::default())),
             replication(engine::Type::CloneSessionEntry(Default::default())),
         ])?;
+        let selector = self.read([
+            entity::Entity::ActionProfileMember(Default::default()),
+            entity::Entity::ActionProfileGroup(Default::default()),
+        ]);
+        // A selector that holds one-shot action sets refuses to be read in the other style.
+        let is_one_shot = |error: &anyhow::Error| {
+            let status = error.downcast_ref::<Status>();
+            status.is_some_and(|status| status.code() == Code::InvalidArgument)
+        };
+        match selector {
+            Err(error) if is_one_shot(&error) => {}
+            selector => found.extend(selector?),
+        }
         Ok(Entities::new(found, &p4info))
     }
 
