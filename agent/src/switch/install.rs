@@ -25,9 +25,15 @@ pub async fn ensure(client: &Client, source: &PipelineSource) -> Result<P4Info, 
     ours.p4info.ok_or(Error::NoPipeline)
 }
 
+/// `None` if the switch has no pipeline, which BMv2 may also say with an empty one.
+async fn running(client: &Client) -> Result<Option<ForwardingPipelineConfig>, Error> {
+    let theirs = client.pipeline(ResponseType::P4infoAndCookie).await?;
+    Ok(theirs.filter(|pipeline| *pipeline != ForwardingPipelineConfig::default()))
+}
+
 /// `fallback` serves a switch that runs a pipeline but cannot describe it.
 async fn keep(client: &Client, fallback: Option<&P4Info>) -> Result<P4Info, Error> {
-    let theirs = match client.pipeline(ResponseType::P4infoAndCookie).await {
+    let theirs = match running(client).await {
         Err(Error::Refused {
             code: Code::Unimplemented,
             ..
@@ -49,9 +55,12 @@ async fn push(client: &Client, pipeline: &ForwardingPipelineConfig) -> Result<()
         }) => {}
         Err(error) => return Err(error),
     }
-    // BMv2 keeps these through a push but forgets it has them, and later sends each copy twice.
-    delete_all(client, Replication::CloneSessionEntry(Default::default())).await?;
-    delete_all(client, Replication::MulticastGroupEntry(Default::default())).await?;
+    // After VERIFY, a Read kills a BMv2 that has no pipeline.
+    if running(client).await?.is_some() {
+        // BMv2 keeps these through a push but forgets it has them, and later sends each copy twice.
+        delete_all(client, Replication::CloneSessionEntry(Default::default())).await?;
+        delete_all(client, Replication::MulticastGroupEntry(Default::default())).await?;
+    }
 
     match client.set_pipeline(Action::VerifyAndCommit, pipeline).await {
         // BMv2 lets any device id win arbitration, and first looks at it here.
@@ -69,7 +78,7 @@ async fn delete_all(client: &Client, wildcard: Replication) -> Result<(), Error>
     };
     let entity = Some(entity::Entity::PacketReplicationEngineEntry(wildcard));
     let found = match client.read(vec![Entity { entity }]).await {
-        // There is no old pipeline.
+        // The old pipeline was saved but never committed.
         Err(Error::Refused {
             code: Code::FailedPrecondition,
             ..
