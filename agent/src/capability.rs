@@ -19,6 +19,9 @@ pub const BIDIRECTIONAL: [AssociationType; 3] = [
     AssociationType::BidirectionalSr,
 ];
 
+/// The "Number of Multipaths" that means no limit in multipath draft 20.
+const LEGACY_UNLIMITED: u16 = 255;
+
 pub fn open(config: &Config, pce: &config::Pce) -> Open {
     let mut stateful = StatefulFlags::UPDATE | StatefulFlags::INSTANTIATION | StatefulFlags::COLOR;
     let mut association_types = [&[AssociationType::SrPolicy][..], &BIDIRECTIONAL].concat();
@@ -55,13 +58,20 @@ pub fn open(config: &Config, pce: &config::Pce) -> Open {
         instances: INSTANCES,
         replications: config.p2mp.max_branches,
     };
+    let mut multipath = multipath_capability(config);
+    if let Some(capability) = multipath
+        .as_mut()
+        .filter(|ours| pce.legacy_multipath && ours.max_paths == LEGACY_UNLIMITED)
+    {
+        capability.max_paths -= 1;
+    }
     Open {
         keepalive: pce.keepalive,
         dead_timer: pce.dead_timer,
         stateful: Some(stateful),
         path_setup: Some(path_setup),
         association_types,
-        multipath: multipath_capability(config),
+        multipath,
         sr_policy: Some(SrPolicyFlags::all()),
         p2mp: config.p2mp.enabled.then_some(p2mp),
         ..Open::default()
@@ -98,6 +108,8 @@ pub struct Terms {
     pub sr_policy: Option<SrPolicyFlags>,
     /// Our number of paths, with the flags that both have set.
     pub multipath: Option<MultipathCapability>,
+    /// The PCE knows opposite-direction paths, whether or not we offer them for every LSP.
+    pub knows_opposite: bool,
 }
 
 impl Terms {
@@ -125,6 +137,9 @@ impl Terms {
             p2mp: ours.p2mp.is_some() && theirs.p2mp.is_some(),
             associations,
             sr_policy: theirs.sr_policy,
+            knows_opposite: theirs
+                .multipath
+                .is_some_and(|theirs| theirs.flags.contains(MultipathFlags::OPPOSITE)),
             multipath: (ours.multipath.zip(theirs.multipath)).map(|(ours, theirs)| {
                 MultipathCapability {
                     flags: ours.flags & theirs.flags,
@@ -140,6 +155,13 @@ impl Terms {
 
     pub fn has_policy(&self, flag: SrPolicyFlags) -> bool {
         self.sr_policy.is_some_and(|flags| flags.contains(flag))
+    }
+
+    /// A TLV whose flag is clear is ignored (RFC 9862 §5.1). Without the capability there is no
+    /// flag, and a lenient session takes the TLV at its word.
+    pub fn heeds(&self, flag: SrPolicyFlags) -> bool {
+        self.sr_policy
+            .map_or(!self.strict, |flags| flags.contains(flag))
     }
 
     /// The capability for one LSP, whose own TLV sets the count and asks for reverse paths
@@ -163,7 +185,9 @@ impl Terms {
 
     /// RFC 9862 §5.3: a PCE that knows SR Policies takes a PCReq for one only if it says so.
     pub fn takes_requests(&self) -> bool {
-        self.has_policy(SrPolicyFlags::STATELESS)
-            || !self.associations.contains(&AssociationType::SrPolicy)
+        match self.sr_policy {
+            Some(flags) => flags.contains(SrPolicyFlags::STATELESS),
+            None => !self.associations.contains(&AssociationType::SrPolicy),
+        }
     }
 }

@@ -1,16 +1,17 @@
 //! Asks a PCE for the paths of configured candidate paths that are not delegated (RFC 5440 §6.4).
 //!
 //! It asks in rounds, for whatever is down. A NO-PATH, an error or silence is thus tried again
-//! only after `pcep.request-retry`.
+//! only after `pcep.request-retry`. A path that fails is asked for at once.
 
 use std::time::Instant;
 
-use p4pcc_pcep::{Message, Operational, PathSetupType, PlspId, Reply, RequestId};
+use p4pcc_pcep::{CloseReason, Message, PathSetupType, PlspId, Reply, RequestId};
 use tracing::warn;
 
 use super::{Engine, peer::Session};
 use crate::{
     lsp::Control,
+    pce::PceId,
     refusal::{Result, refusal},
     report::{Reporter, Snapshot},
     request::{Change, Context},
@@ -18,6 +19,9 @@ use crate::{
 
 impl Engine {
     pub(super) fn request_paths(&mut self, now: Instant) {
+        for id in std::mem::take(&mut self.failed_paths) {
+            self.request_path(id);
+        }
         if self.next_computation.is_none_or(|due| now < due) {
             return;
         }
@@ -38,9 +42,10 @@ impl Engine {
     }
 
     fn request_path(&mut self, id: PlspId) -> Option<()> {
-        let entry = self.lsps.get(id).filter(|entry| {
-            entry.planned.operational == Operational::Down || entry.planned.dropping
-        })?;
+        let entry = self
+            .lsps
+            .get(id)
+            .filter(|entry| !entry.planned.is_valid())?;
         let path = entry.lsp.as_policy()?;
         let (pce, _) = self.best_session(|_, session| {
             session.reports.is_synchronized()
@@ -65,6 +70,26 @@ impl Engine {
         }
         .request(request, snapshot, path);
         session.send(&Message::Request(vec![request])).then_some(())
+    }
+
+    /// A binding in a PCRep ends the session (RFC 9604 §5). A lenient one ignores the binding.
+    pub(super) fn closes_on(&mut self, pce: PceId, reply: &Reply) -> bool {
+        let has_binding = reply
+            .lsp
+            .as_ref()
+            .is_some_and(|lsp| !lsp.bindings.is_empty());
+        let Some(session) = self
+            .session_mut(pce)
+            .filter(|session| has_binding && session.terms.strict)
+        else {
+            return false;
+        };
+        warn!(
+            pce = &*session.terms.pce,
+            "closing the session: a PCRep has a TE-PATH-BINDING TLV, which is ignored only with strict = false"
+        );
+        session.closing = Some(CloseReason::MalformedMessage);
+        true
     }
 
     /// `None` for a reply that changes nothing.

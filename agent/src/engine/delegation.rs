@@ -1,8 +1,11 @@
 //! Which PCE controls each LSP, and what becomes of one that none does (RFC 8231 §5.7, RFC 8281 §6).
 
-use std::{rc::Rc, time::Instant};
+use std::{
+    rc::Rc,
+    time::{Duration, Instant},
+};
 
-use p4pcc_pcep::{PlspId, StatefulFlags};
+use p4pcc_pcep::{Attributes, Path, PlspId, Record, StatefulFlags};
 use tracing::{info, warn};
 
 use super::{Engine, inbox::Item, peer::Session};
@@ -12,7 +15,48 @@ use crate::{
     request::Change,
 };
 
+/// How soon after an offer an empty PCUpd acknowledges it. Later, it says that there is no path.
+const ACKNOWLEDGEMENT: Duration = Duration::from_secs(5);
+
 impl Engine {
+    /// RFC 8231 gives an empty PCUpd both meanings (§5.7.1, §6.2). Taken for "no path", a backup
+    /// PCE's acknowledgements would bring down every LSP that it is given.
+    pub(super) fn is_acknowledgement(&self, record: &Record, now: Instant) -> bool {
+        let is_empty = record.paths == [Path::default()]
+            && record.attributes == Attributes::default()
+            && record.lsp.bindings.is_empty();
+        let is_offered = |entry: &Entry| {
+            entry.offered.is_some_and(|at| now < at + ACKNOWLEDGEMENT)
+                && entry
+                    .lsp
+                    .as_policy()
+                    .is_some_and(|path| !path.paths.is_empty())
+        };
+        record.lsp.delegate && is_empty && self.lsps.get(record.lsp.plsp_id).is_some_and(is_offered)
+    }
+
+    /// A state synchronisation offers again all that its PCE holds.
+    pub(super) fn note_offers(&mut self, now: Instant) {
+        for session in self
+            .peers
+            .values_mut()
+            .filter_map(|peer| peer.session.as_mut())
+        {
+            if session.reports.is_synchronized()
+                && !std::mem::replace(&mut session.has_offered, true)
+            {
+                for id in self
+                    .lsps
+                    .select(|entry| entry.is_delegated_to(&session.terms.pce))
+                {
+                    if let Some(entry) = self.lsps.get_mut(id) {
+                        entry.offered = Some(now);
+                    }
+                }
+            }
+        }
+    }
+
     /// The PCE has taken the LSP, or has returned it.
     pub(super) fn set_delegation(&mut self, id: PlspId, pce: PceId, delegated: bool, now: Instant) {
         let name = self.session(pce).map(|session| session.terms.pce.clone());
@@ -20,6 +64,7 @@ impl Engine {
             return;
         };
         entry.declined.retain(|&other| other != pce);
+        entry.offered = None;
         if delegated {
             self.hand_over(id, name, now);
         } else {
@@ -36,17 +81,23 @@ impl Engine {
         }
     }
 
-    /// An orphan's State Timeout Interval runs from `since`.
-    pub(super) fn delegate_all(&mut self, since: Instant) {
+    pub(super) fn delegate_all(&mut self, now: Instant) {
         for id in self.lsps.select(|_| true) {
-            self.delegate(id, since);
+            self.delegate(id, now);
         }
     }
 
-    pub(super) fn delegate(&mut self, id: PlspId, since: Instant) {
-        if let Some(entry) = self.lsps.get(id) {
-            self.hand_over(id, self.rightful_pce(entry), since);
+    pub(super) fn delegate(&mut self, id: PlspId, now: Instant) {
+        self.redelegate(id, now, now);
+    }
+
+    /// An orphan's State Timeout Interval runs from `since`.
+    fn redelegate(&mut self, id: PlspId, since: Instant, now: Instant) {
+        let pce = self.lsps.get(id).and_then(|entry| self.rightful_pce(entry));
+        if let Some(entry) = self.lsps.get_mut(id).filter(|entry| entry.pce != pce) {
+            entry.offered = pce.as_ref().map(|_| now);
         }
+        self.hand_over(id, pce, since);
     }
 
     /// A PCE keeps what it made, and a lost one keeps everything until the redelegation timeout.
@@ -115,7 +166,9 @@ impl Engine {
             .values_mut()
             .find_map(|peer| peer.lost.take_if(is_over))
         {
-            self.delegate_all(lost);
+            for id in self.lsps.select(|_| true) {
+                self.redelegate(id, lost, now);
+            }
         }
         while let Some(&(_, id)) = self.orphans.first().filter(|&&(expiry, _)| expiry <= now) {
             self.orphans.pop_first();

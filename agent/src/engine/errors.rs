@@ -6,7 +6,7 @@ use std::{
 };
 
 use p4pcc_pcep::{
-    self as pcep, ErrorCode, ErrorRecord, Message, Name, PlspId, RequestId, Rp, SrpId,
+    self as pcep, CloseReason, ErrorCode, ErrorRecord, Message, Name, PlspId, RequestId, Rp, SrpId,
 };
 use tracing::warn;
 
@@ -105,12 +105,17 @@ impl Engine {
             });
         }
         session.send(&Message::Error(vec![record]));
-        // RFC 8408 §5 and RFC 9862 §5.1.
-        session.closing |= match refusal.code {
-            ErrorCode::UNSUPPORTED_PATH_SETUP_TYPE | ErrorCode::MISSING_SRPOLICY_CAPABILITY => true,
+        // RFC 8408 §5, RFC 9604 §8 and RFC 9862 §5.1.
+        let is_fatal = match refusal.code {
+            ErrorCode::UNSUPPORTED_PATH_SETUP_TYPE
+            | ErrorCode::PCECC_NOT_ADVERTISED
+            | ErrorCode::MISSING_SRPOLICY_CAPABILITY => true,
             ErrorCode::MISMATCHED_PATH_SETUP_TYPE => subject.request.is_some(),
             _ => false,
         };
+        if is_fatal {
+            session.closing = Some(CloseReason::NoExplanation);
+        }
         self.log_sent_error(pce, subject, refusal, now);
     }
 

@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use super::{Engine, switch::Phase};
 use crate::{
     fib::{Full, State, UnitKey},
-    lsp::{LocalSid, Lsp, PolicyKey},
+    lsp::{Control, LocalSid, Lsp, PolicyKey},
     pipeline::tables::PortSet,
     plan::{Inputs, Needs, Planner, Steering, Topic},
 };
@@ -97,6 +97,12 @@ impl Engine {
         let plan = fib.rebuild(unit, |out| planner.build(unit, out))?;
         for (id, status) in plan.statuses {
             if let Some(entry) = lsps.get_mut(id) {
+                if entry.lsp.control() == Control::Requested
+                    && entry.planned.is_valid()
+                    && !status.is_valid()
+                {
+                    self.failed_paths.push(id);
+                }
                 entry.planned = status;
             }
         }

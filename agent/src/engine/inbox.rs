@@ -109,8 +109,9 @@ impl Engine {
             return self.chores.pop_front();
         };
         let session = self.session_mut(pce)?;
-        let is_ready =
-            session.reports.is_synchronized() && !session.is_congested() && !session.closing;
+        let is_ready = session.reports.is_synchronized()
+            && !session.is_congested()
+            && session.closing.is_none();
         session.inbox.pop_front_if(|_| is_ready)
     }
 
@@ -122,6 +123,11 @@ impl Engine {
                 .filter(|(_, begun)| *begun == Begun::NotYet);
         }
         let pce = pce?;
+        if let Item::Reply(reply) = &item
+            && self.closes_on(pce, reply)
+        {
+            return None;
+        }
         let session = self.session(pce)?;
         let context = Context {
             inputs: self.inputs(),
@@ -147,6 +153,10 @@ impl Engine {
             Item::Initiate(record) => (
                 asker(subject(record), answer(record)),
                 context.initiate(record),
+            ),
+            Item::Update(record) if self.is_acknowledgement(record, now) => (
+                asker(subject(record), answer(record)),
+                context.acknowledge(record),
             ),
             Item::Update(record) => (
                 asker(subject(record), answer(record)),

@@ -59,6 +59,8 @@ pub struct Engine {
     /// When each orphan's State Timeout Interval ends.
     orphans: BTreeSet<(Instant, PlspId)>,
     next_computation: Option<Instant>,
+    /// LSPs whose computed paths have just failed, and so do not wait for the next round.
+    failed_paths: Vec<PlspId>,
     journal: Journal,
     errors: ErrorLog,
     /// No request is begun while this is set.
@@ -93,6 +95,7 @@ impl Engine {
             transactions: Transactions::default(),
             orphans: BTreeSet::new(),
             next_computation: None,
+            failed_paths: Vec::new(),
             journal: Journal::default(),
             errors: ErrorLog::new(now),
             paused: false,
@@ -123,6 +126,7 @@ impl Engine {
         self.observe_fib(now);
         self.close_transactions(now);
         if self.send_reports() {
+            self.note_offers(now);
             self.next_computation = Some(now);
         }
         self.request_paths(now);

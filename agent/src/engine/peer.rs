@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, net::SocketAddr, time::Instant};
 
 use foldhash::HashMap;
-use p4pcc_pcep::{ErrorCode, Message, Open, PlspId, RequestId};
+use p4pcc_pcep::{CloseReason, ErrorCode, Message, Open, PlspId, RequestId};
 use tracing::{debug, info, warn};
 
 use super::{Engine, errors::Subject, inbox::Item, reporting::Reports};
@@ -46,8 +46,10 @@ pub struct Session {
     /// Our latest PCReq for each LSP.
     pub computations: HashMap<RequestId, PlspId>,
     pub last_request: u32,
-    /// An error that ends the session has been sent.
-    pub closing: bool,
+    /// The delegations of the state synchronisation have been noted as offers.
+    pub has_offered: bool,
+    /// Why the session is to end, once its outbox is empty.
+    pub closing: Option<CloseReason>,
     pub messages_sent: u64,
     pub messages_received: u64,
 }
@@ -119,7 +121,8 @@ impl Engine {
             reports: Reports::default(),
             computations: HashMap::default(),
             last_request: 0,
-            closing: false,
+            has_offered: false,
+            closing: None,
             messages_sent: 0,
             messages_received: 0,
         });
@@ -167,10 +170,11 @@ impl Engine {
             .unwrap_or_default()
     }
 
-    /// Whether the session is to be closed, now that its last message has been taken.
-    pub fn is_closing(&self, pce: PceId) -> bool {
+    /// Why the session is to be closed, now that its last message has been taken.
+    pub fn closing(&self, pce: PceId) -> Option<CloseReason> {
         self.session(pce)
-            .is_some_and(|session| session.closing && session.outbox.is_empty())
+            .filter(|session| session.outbox.is_empty())?
+            .closing
     }
 
     pub(super) fn session(&self, pce: PceId) -> Option<&Session> {

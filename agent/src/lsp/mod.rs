@@ -15,7 +15,10 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     configured::configured,
-    policy::{CandidatePath, Extras, PolicyKey, binding_sid, forward_paths, is_pure_backup},
+    policy::{
+        CandidatePath, Extras, PolicyKey, binding_sid, forward_paths, is_pure_backup, is_reverse,
+        is_same_group,
+    },
     store::{Entry, Store},
     tree::{INSTANCES, Instance, Segment, TreeKey, TreeLsp},
 };
@@ -111,6 +114,11 @@ pub struct Status {
 }
 
 impl Status {
+    /// Whether it has a path to forward on.
+    pub fn is_valid(&self) -> bool {
+        self.operational != Operational::Down && !self.dropping
+    }
+
     pub fn parts(&self) -> impl Iterator<Item = Operational> {
         self.parts
             .iter()

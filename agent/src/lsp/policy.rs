@@ -53,6 +53,8 @@ pub struct Extras {
     /// Overrides the session's for this LSP.
     pub multipath: Option<MultipathCapability>,
     pub bidirectional: Option<Association>,
+    /// The headend as the PCE names it, if not by our router id. A reverse LSP's is another node.
+    pub headend: Option<IpAddr>,
     /// Constraints, which are kept for the PCE and not enforced here.
     pub attributes: Attributes,
     /// Colour and preference came in Cisco's form, and so did the binding SID.
@@ -94,6 +96,11 @@ impl CandidatePath {
         self.extras = (extras != Extras::default()).then(|| Box::new(extras));
     }
 
+    /// The reverse LSP of a bidirectional association ends here, so it is only kept and reported.
+    pub fn is_reverse(&self) -> bool {
+        self.extras().bidirectional.as_ref().is_some_and(is_reverse)
+    }
+
     pub fn is_composite(&self) -> bool {
         self.paths.iter().any(|path| {
             path.attrib
@@ -105,6 +112,16 @@ impl CandidatePath {
     pub fn binding_sids(&self) -> impl Iterator<Item = LocalSid> {
         self.bindings.iter().filter_map(binding_sid)
     }
+}
+
+/// RFC 8697 §6.1.4.
+pub fn is_same_group(a: &Association, b: &Association) -> bool {
+    (a.kind, a.id, a.source, a.global_source, &a.extended_id)
+        == (b.kind, b.id, b.source, b.global_source, &b.extended_id)
+}
+
+pub fn is_reverse(association: &Association) -> bool {
+    association.bidirectional.is_some_and(|flags| flags.reverse)
 }
 
 pub fn binding_sid(value: &BindingValue) -> Option<LocalSid> {

@@ -17,6 +17,8 @@ pub struct Entry {
     pub pce: Option<Rc<str>>,
     /// PCEs that have returned its delegation in their present session.
     pub declined: ThinVec<PceId>,
+    /// When its PCE was offered the delegation, until that PCE has answered.
+    pub offered: Option<Instant>,
     /// When the State Timeout Interval ends, while no PCE has it.
     pub expiry: Option<Instant>,
     /// What its state is once the switch has acknowledged its unit.
@@ -185,6 +187,7 @@ impl Store {
                     lsp,
                     pce: None,
                     declined: ThinVec::new(),
+                    offered: None,
                     expiry: None,
                     planned,
                     status,

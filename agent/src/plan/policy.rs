@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use p4pcc_pcep::{ExplicitNull, PathSetupType};
+use p4pcc_pcep::{ExplicitNull, Label, PathSetupType};
 
 use super::{Planner, Steering, selection::Candidate, spread};
 use crate::{
     config::Balance,
     fib::{Builder, Full, Share},
     lsp::{CandidatePath, LocalSid, PolicyKey},
-    pipeline::tables::{self, Behavior, GroupId, Target},
+    pipeline::tables::{self, Behavior, Encapsulation, GroupId, Target},
     srdb::Resolved,
 };
 
@@ -33,10 +33,7 @@ impl Planner<'_> {
                     .chain(next.flat_map(Candidate::shares))
                     .cloned()
                     .collect();
-                Steering::Forward(
-                    self.groups(active, &spare, out)?,
-                    explicit_null(active.asked),
-                )
+                Steering::Forward(self.groups(active, &spare, out)?, explicit_null(active))
             }
             None if selection.dropping().is_some() => Steering::Discard,
             None => return Ok(()),
@@ -115,12 +112,26 @@ impl Planner<'_> {
     }
 }
 
-/// Unless told otherwise, IPv6 toward an IPv4 endpoint gets the label (RFC 9256 §4.1).
-fn explicit_null(path: &CandidatePath) -> ExplicitNull {
-    match path.extras().explicit_null {
+/// Unless told otherwise, IPv6 toward an IPv4 endpoint gets the label. Segment lists that all
+/// end in it get no second one (RFC 9256 §4.1).
+fn explicit_null(active: &Candidate<'_>) -> ExplicitNull {
+    let path = active.asked;
+    let asked = path
+        .extras()
+        .explicit_null
+        .or(path.endpoint.is_ipv4().then_some(ExplicitNull::Ipv6));
+    let needs = |family, null: Label| {
+        let lacks = |share: &Share| matches!(&share.hop.encapsulation, Encapsulation::Mpls(labels) if labels.last() != Some(&null));
+        (asked == Some(family) || asked == Some(ExplicitNull::Both)) && active.shares().any(lacks)
+    };
+    match (
+        needs(ExplicitNull::Ipv4, Label::IPV4_EXPLICIT_NULL),
+        needs(ExplicitNull::Ipv6, Label::IPV6_EXPLICIT_NULL),
+    ) {
         _ if path.setup == PathSetupType::Srv6 => ExplicitNull::Neither,
-        Some(null) => null,
-        None if path.endpoint.is_ipv4() => ExplicitNull::Ipv6,
-        None => ExplicitNull::Neither,
+        (true, true) => ExplicitNull::Both,
+        (true, false) => ExplicitNull::Ipv4,
+        (false, true) => ExplicitNull::Ipv6,
+        (false, false) => ExplicitNull::Neither,
     }
 }

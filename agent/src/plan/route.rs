@@ -17,13 +17,19 @@ impl Planner<'_> {
     pub(super) fn route(&mut self, prefix: IpNet, out: &mut Builder<'_>) -> Result<(), Full> {
         let (steering, via) = match self.db.routes.get(&prefix) {
             None => return Ok(()),
-            Some(RouteTarget::Via(via)) => (None, via),
+            Some(RouteTarget::Via(via)) => (None, &via[..]),
             Some(RouteTarget::Policy {
                 color,
                 endpoint,
                 color_only,
                 via,
             }) => {
+                // The last resort is the route's own next hops, or else the way to its endpoint.
+                let via = self
+                    .db
+                    .route_via(*endpoint)
+                    .filter(|_| via.is_empty())
+                    .unwrap_or(via);
                 let policy = self.colored(Color(*color), *endpoint, *color_only);
                 (
                     policy.or_else(|| self.enter(UnitKey::Label(self.db.prefix_sid(*endpoint)?))),

@@ -127,6 +127,9 @@ impl<'a> Planner<'a> {
                 _ if asked.extras().disabled => {
                     PathPlan::down("the PCE has set the LSP administratively down")
                 }
+                _ if asked.is_reverse() => {
+                    PathPlan::down("it is the reverse LSP of a bidirectional association")
+                }
                 _ if path.weight() == 0 => PathPlan::down("its weight is 0"),
                 Some(color) => self.constituent(color, asked, path.weight(), depth),
                 None => self.segment_list(asked, path, most_hops, depth),

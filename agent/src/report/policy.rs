@@ -1,13 +1,16 @@
 //! Reports of, and computation requests for, a candidate path of an SR Policy.
 
 use p4pcc_pcep::{
-    Association, AssociationType, Binding, BindingValue, CiscoInfo, EndPoints, Invalidation,
-    LspErrorCode, LspIdentifiers, MultipathFlags, Operational, Path, PathAttrib, PathSetupType,
-    Record, Request, RequestId, Rp, SrPolicyFlags, StatefulFlags, Subobject, VendorInfo,
+    Association, AssociationType, Binding, BindingValue, CiscoInfo, EndPoints, ForwardClass,
+    Invalidation, LspErrorCode, LspIdentifiers, MultipathFlags, Operational, Path, PathAttrib,
+    PathSetupType, Record, Request, RequestId, Rp, SrPolicyFlags, StatefulFlags, Subobject,
+    VendorInfo,
 };
 
 use super::{Reporter, Snapshot, record, with_candidacy};
-use crate::lsp::{CandidatePath, Status, binding_sid, forward_paths, is_pure_backup};
+use crate::lsp::{
+    CandidatePath, Status, binding_sid, forward_paths, is_pure_backup, is_same_group,
+};
 
 impl Reporter<'_> {
     pub(super) fn candidate_path(
@@ -18,7 +21,10 @@ impl Reporter<'_> {
     ) -> Record {
         let (terms, extras) = (self.terms, path.extras());
         let mut record = record(now, path.setup);
-        let sender = self.db.router_id_like(path.endpoint);
+        let named = extras
+            .headend
+            .filter(|headend| headend.is_ipv4() == path.endpoint.is_ipv4());
+        let sender = named.unwrap_or_else(|| self.db.router_id_like(path.endpoint));
 
         let lsp = &mut record.lsp;
         lsp.administrative = !extras.disabled;
@@ -29,9 +35,14 @@ impl Reporter<'_> {
             extended_tunnel_id: sender,
             endpoint: path.endpoint,
         }));
-        lsp.error = extras
-            .disabled
-            .then_some(LspErrorCode::AdministrativelyDown);
+        // RFC 8231 §5.8.3 wants a cause, and has no code for a path that is merely not valid.
+        let has_failed = now.status.operational == Operational::Down
+            && !now.status.parts.is_empty()
+            && !path.is_reverse();
+        lsp.error = match extras.disabled {
+            true => Some(LspErrorCode::AdministrativelyDown),
+            false => has_failed.then_some(LspErrorCode::UnknownReason),
+        };
         lsp.multipath = extras.multipath.filter(|_| terms.multipath.is_some());
         lsp.priority = extras
             .priority
@@ -45,38 +56,41 @@ impl Reporter<'_> {
             dropping: now.status.dropping,
             drop_enabled: true,
         });
-        match path.bindings[..] {
-            [BindingValue::Label(label)] if extras.cisco_binding => lsp.cisco_binding = Some(label),
-            _ => {
-                let is_gone = |old: &&BindingValue| {
-                    !path
-                        .bindings
-                        .iter()
-                        .any(|held| binding_sid(held) == binding_sid(old))
-                };
-                let withdrawn = known
-                    .into_iter()
-                    .flat_map(|known| &known.bindings)
-                    .filter(is_gone);
-                lsp.bindings.extend(withdrawn.map(|value| Binding {
-                    value: value.clone(),
-                    remove: true,
-                }));
-                lsp.bindings
-                    .extend(path.bindings.iter().cloned().map(Binding::from));
-            }
+        if let ([BindingValue::Label(label)], true) = (&path.bindings[..], extras.cisco_binding) {
+            lsp.cisco_binding = Some(*label);
+        }
+        // The other PCEs may not know Cisco's form.
+        if lsp.cisco_binding.is_none() || !now.delegated {
+            let is_gone = |old: &&BindingValue| {
+                !path
+                    .bindings
+                    .iter()
+                    .any(|held| binding_sid(held) == binding_sid(old))
+            };
+            let withdrawn = known
+                .into_iter()
+                .flat_map(|known| &known.bindings)
+                .filter(is_gone);
+            lsp.bindings.extend(withdrawn.map(|value| Binding {
+                value: value.clone(),
+                remove: true,
+            }));
+            lsp.bindings
+                .extend(path.bindings.iter().cloned().map(Binding::from));
         }
 
         if let Some(color) = path.color() {
             if terms.associations.contains(&AssociationType::SrPolicy) {
-                let headend = Some(sender)
+                let own = Some(sender)
                     .filter(|sender| !sender.is_unspecified())
                     .unwrap_or(self.db.router_ids[0]);
+                let headend = extras.headend.unwrap_or(own);
                 record.associations.push(with_candidacy(
                     Association::sr_policy(headend, color, path.endpoint),
                     &path.candidacy,
                 ));
-            } else if terms.has(StatefulFlags::COLOR) {
+            } else if terms.has(StatefulFlags::COLOR) && !terms.strict {
+                // RFC 9863 §2 forbids this to us, who advertise the association, but it is all this PCE reads.
                 lsp.color = Some(color);
             }
         }
@@ -88,11 +102,25 @@ impl Reporter<'_> {
                 unknown: Default::default(),
             }));
         }
-        let bidirectional = extras
-            .bidirectional
-            .iter()
-            .filter(|association| terms.associations.contains(&association.kind));
-        record.associations.extend(bidirectional.cloned());
+        let is_left = |old: &&Association| {
+            !extras
+                .bidirectional
+                .as_ref()
+                .is_some_and(|current| is_same_group(current, old))
+        };
+        let left = known
+            .and_then(|known| known.extras().bidirectional.as_ref())
+            .filter(is_left);
+        let groups = left
+            .map(|old| Association {
+                remove: true,
+                ..old.clone()
+            })
+            .into_iter()
+            .chain(extras.bidirectional.clone());
+        record
+            .associations
+            .extend(groups.filter(|group| terms.associations.contains(&group.kind)));
         record.attributes = extras.attributes.clone();
         if terms.multipath.is_some() {
             record.attributes.load_balancing = None;
@@ -103,9 +131,13 @@ impl Reporter<'_> {
 
     /// Each path that the PCE can understand, with an RRO if it is up.
     fn add_paths(&self, record: &mut Record, candidate: &CandidatePath, status: &Status) {
+        let own = candidate
+            .extras()
+            .multipath
+            .filter(|_| record.lsp.delegate || self.terms.knows_opposite);
         let flags = self
             .terms
-            .multipath_for(candidate.extras().multipath)
+            .multipath_for(own)
             .map(|capability| capability.flags);
         let flags = flags
             .filter(|flags| flags.contains(MultipathFlags::COMPOSITE) || !candidate.is_composite());
@@ -151,6 +183,11 @@ impl Reporter<'_> {
         flags: MultipathFlags,
         operational: Operational,
     ) -> PathAttrib {
+        let spelled = |class: ForwardClass| match self.terms.legacy_multipath && !class.is_mpls_tc()
+        {
+            true => class,
+            false => ForwardClass::new(class.class()),
+        };
         PathAttrib {
             id: asked.id,
             operational,
@@ -161,7 +198,8 @@ impl Reporter<'_> {
             color: asked.color,
             forward_class: asked
                 .forward_class
-                .filter(|_| flags.contains(MultipathFlags::FORWARD_CLASS)),
+                .filter(|_| flags.contains(MultipathFlags::FORWARD_CLASS))
+                .map(spelled),
             backup: asked.backup.clone().filter(|_| self.terms.legacy_multipath),
             opposite: if flags.contains(MultipathFlags::OPPOSITE) {
                 asked.opposite.clone()

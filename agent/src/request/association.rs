@@ -6,7 +6,7 @@ use super::Context;
 use crate::{
     capability::BIDIRECTIONAL,
     fib::UnitKey,
-    lsp::{Candidacy, CandidatePath, DEFAULT_PREFERENCE},
+    lsp::{Candidacy, CandidatePath, DEFAULT_PREFERENCE, is_reverse, is_same_group},
     refusal::{Result, refusal, refuse},
 };
 
@@ -50,22 +50,55 @@ impl Context<'_> {
                 "a candidate path cannot leave its policy"
             );
         }
-        if self.terms.strict && kind == AssociationType::SrPolicy {
-            if self.terms.sr_policy.is_none() {
-                refuse!(
-                    MISSING_SRPOLICY_CAPABILITY,
-                    "the PCE's Open had no SRPOLICY-CAPABILITY"
-                );
-            }
-            if association.id != 1 || !self.is_ours(association.source) {
-                let Association { id, source, .. } = association;
-                refuse!(
-                    SR_POLICY_IDENTIFIERS_MISMATCH,
-                    "the association is ({id}, {source}), not 1 and this headend"
-                );
-            }
+        if kind == AssociationType::SrPolicy {
+            self.check_sr_policy(association, record)?;
         }
         Ok(Some(association))
+    }
+
+    /// RFC 9862 §4.4, §4.5 and §5.1.
+    fn check_sr_policy(&self, association: &Association, record: &Record) -> Result<()> {
+        let &Association { id, source, .. } = association;
+        if id != 1 {
+            refuse!(
+                SR_POLICY_IDENTIFIERS_MISMATCH,
+                "the association's ID is {id}, not 1"
+            );
+        }
+        if !self.terms.strict {
+            return Ok(());
+        }
+        if self.terms.sr_policy.is_none() {
+            refuse!(
+                MISSING_SRPOLICY_CAPABILITY,
+                "the PCE's Open had no SRPOLICY-CAPABILITY"
+            );
+        }
+        self.check_negotiated(association.kind)?;
+        if !self.is_ours(source) && !names_reverse_lsp(record) {
+            refuse!(
+                SR_POLICY_IDENTIFIERS_MISMATCH,
+                "the association's source {source} is not this headend"
+            );
+        }
+        if association.cpath_id.is_none() {
+            refuse!(
+                MISSING_SR_POLICY_TLV,
+                "the association has no SRPOLICY-CPATH-ID"
+            );
+        }
+        Ok(())
+    }
+
+    fn check_negotiated(&self, kind: AssociationType) -> Result<()> {
+        if !self.terms.associations.contains(&kind) {
+            refuse!(
+                ASSOCIATION_TYPE_NOT_SUPPORTED,
+                "association type {} was not in both Opens",
+                u16::from(kind)
+            );
+        }
+        Ok(())
     }
 
     pub(super) fn is_ours(&self, address: std::net::IpAddr) -> bool {
@@ -134,12 +167,18 @@ impl Context<'_> {
             (&association.policy_name, &mut candidacy.policy_name),
             (&association.cpath_name, &mut candidacy.path_name),
         ] {
-            if let Some(named) = named {
+            if let Some(named) = named.as_ref().filter(|named| !named.is_empty()) {
                 self.check_name(named)?;
                 *name = Some(named.clone());
             }
         }
-        candidacy.preference = association.preference.unwrap_or(candidacy.preference);
+        // No TLV means the default (RFC 9862 §4.5.4), but deployed PCEs mean no change.
+        let unnamed = if self.terms.strict {
+            DEFAULT_PREFERENCE
+        } else {
+            candidacy.preference
+        };
+        candidacy.preference = association.preference.unwrap_or(unnamed);
         Ok(())
     }
 
@@ -151,18 +190,26 @@ impl Context<'_> {
         member: &mut Option<Association>,
         record: &Record,
     ) -> Result<()> {
-        let same =
-            |a: &Association, b: &Association| (a.kind, a.id, a.source) == (b.kind, b.id, b.source);
         let named = || {
             record
                 .associations
                 .iter()
                 .filter(|association| BIDIRECTIONAL.contains(&association.kind))
         };
+        for association in named().filter(|_| self.terms.strict) {
+            self.check_negotiated(association.kind)?;
+            if association.kind != AssociationType::BidirectionalSr {
+                refuse!(
+                    ASSOCIATION_PATH_SETUP_TYPE_NOT_SUPPORTED,
+                    "association type {} is for RSVP-TE; SR has type 8",
+                    u16::from(association.kind)
+                );
+            }
+        }
         for leaving in named().filter(|association| association.remove) {
             // An id of 0xffff means every group of the type (RFC 8697 §6.1).
             if member
-                .take_if(|current| leaving.id == u16::MAX || same(current, leaving))
+                .take_if(|current| leaving.id == u16::MAX || is_same_group(current, leaving))
                 .is_none()
                 && leaving.id != u16::MAX
             {
@@ -176,7 +223,7 @@ impl Context<'_> {
         for joining in named().filter(|association| !association.remove) {
             if member
                 .as_ref()
-                .is_some_and(|current| !same(current, joining))
+                .is_some_and(|current| !is_same_group(current, joining))
             {
                 refuse!(
                     ASSOCIATION_GROUP_MISMATCH,
@@ -184,18 +231,27 @@ impl Context<'_> {
                 );
             }
             let flags = joining.bidirectional.unwrap_or_default();
+            if flags.reverse && !self.is_ours(path.endpoint) {
+                refuse!(
+                    ASSOCIATION_ENDPOINT_MISMATCH,
+                    "the association's reverse LSP does not end at this node"
+                );
+            }
             for (other, partner) in self
                 .inputs
                 .lsps
                 .associated(joining)
                 .filter(|&(other, _)| other != id)
             {
-                let theirs = partner
+                let Some(theirs) = partner
                     .extras()
                     .bidirectional
                     .as_ref()
-                    .and_then(|a| a.bidirectional)
-                    .unwrap_or_default();
+                    .filter(|theirs| is_same_group(theirs, joining))
+                else {
+                    continue;
+                };
+                let theirs = theirs.bidirectional.unwrap_or_default();
                 if theirs.reverse == flags.reverse {
                     refuse!(
                         BIDIRECTIONAL_DIRECTION_MISMATCH,
@@ -208,14 +264,19 @@ impl Context<'_> {
                         "LSP {other} of the association differs in co-routing"
                     );
                 }
-                if !self.is_ours(if flags.reverse {
-                    path.endpoint
+                let (forward, reverse) = if flags.reverse {
+                    (partner, path)
                 } else {
-                    partner.endpoint
-                }) {
+                    (path, partner)
+                };
+                if reverse
+                    .extras()
+                    .headend
+                    .is_some_and(|start| start != forward.endpoint)
+                {
                     refuse!(
                         ASSOCIATION_ENDPOINT_MISMATCH,
-                        "the association's reverse LSP does not end at this node"
+                        "the association's reverse LSP does not start where the forward one ends"
                     );
                 }
             }
@@ -223,4 +284,11 @@ impl Context<'_> {
         }
         Ok(())
     }
+}
+
+pub(super) fn names_reverse_lsp(record: &Record) -> bool {
+    record
+        .associations
+        .iter()
+        .any(|association| !association.remove && is_reverse(association))
 }

@@ -103,6 +103,12 @@ impl<'a> Context<'a> {
         self.edit(id, &entry.lsp, record)
     }
 
+    /// A PCUpd that only confirms a delegation (RFC 8231 §5.7.1).
+    pub fn acknowledge(&self, record: &Record) -> Result<Change> {
+        let id = record.lsp.plsp_id;
+        self.delegated(id).map(|_| Change::delegation(id, true))
+    }
+
     fn create(&self, record: &Record) -> Result<Change> {
         let Some(name) = record.lsp.name.as_ref().filter(|name| !name.is_empty()) else {
             refuse!(
@@ -166,7 +172,7 @@ impl<'a> Context<'a> {
                 )
             }
             Body::Policy(path) => {
-                let body = Body::Policy(self.edit_candidate_path(id, path, record)?);
+                let body = Body::Policy(self.edit_candidate_path(id, lsp.origin, path, record)?);
                 Ok(Change::new(
                     id,
                     Some(Lsp {
@@ -233,6 +239,12 @@ impl<'a> Context<'a> {
 
     /// No TLV means RSVP-TE (RFC 8408 §5), but a lenient session goes by the ERO.
     fn check_setup(&self, record: &Record) -> Result<()> {
+        if record.lsp.pce_allocation && !record.is_p2mp() {
+            refuse!(
+                PCECC_NOT_ADVERTISED,
+                "the LSP object's P flag needs PCECC, which is not supported (RFC 9604 §8)"
+            );
+        }
         match record.srp.as_ref().and_then(|srp| srp.path_setup) {
             Some(PathSetupType::Sr | PathSetupType::Srv6) => Ok(()),
             Some(PathSetupType::Pcecc) if record.is_p2mp() => Ok(()),

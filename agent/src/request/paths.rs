@@ -3,7 +3,7 @@
 use std::fmt;
 
 use foldhash::HashMap;
-use p4pcc_pcep::{ForwardClass, MultipathCapability, MultipathFlags, Path, PathAttrib, PathId};
+use p4pcc_pcep::{MultipathCapability, MultipathFlags, Path, PathAttrib, PathId};
 
 use super::Context;
 use crate::{
@@ -86,7 +86,7 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// The paths of a point-to-point LSP, with older drafts' forms brought up to date.
+    /// The paths of a point-to-point LSP, less the opposite paths that older drafts use for none.
     pub(super) fn multipath(
         &self,
         paths: &[Path],
@@ -103,9 +103,6 @@ impl Context<'_> {
         if self.terms.legacy_multipath {
             for attrib in paths.iter_mut().filter_map(|path| path.attrib.as_mut()) {
                 attrib.opposite.retain(|opposite| opposite.id.0 != 0);
-                attrib.forward_class = attrib
-                    .forward_class
-                    .map(|class| ForwardClass::new(class.class()));
             }
         }
         self.check_path_set(&paths)?;
@@ -188,6 +185,7 @@ impl Context<'_> {
         if attrib
             .forward_class
             .is_some_and(|class| !class.is_mpls_tc())
+            && !self.terms.legacy_multipath
         {
             refuse!(
                 UNSUPPORTED_MULTIPATH_CAPABILITY,

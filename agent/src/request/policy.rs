@@ -4,15 +4,15 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use p4pcc_pcep::{
     AssociationType, Attributes, BindingValue, Color, EndPoints, ExplicitNull, ExtendedId,
-    MultipathCapability, MultipathFlags, Path, PathSetupType, PlspId, Record, Reply, SrPolicyFlags,
-    Subobject,
+    ForwardClass, MultipathCapability, MultipathFlags, Path, PathSetupType, PlspId, Record, Reply,
+    SrPolicyFlags, Subobject,
 };
 
-use super::{Change, Context, paths::path_name};
+use super::{Change, Context, association::names_reverse_lsp, paths::path_name};
 use crate::{
     capability::multipath_capability,
     fib::UnitKey,
-    lsp::{Body, CandidatePath, Extras, Lsp, PolicyKey, forward_paths},
+    lsp::{Body, CandidatePath, Extras, Lsp, Origin, PolicyKey, forward_paths},
     refusal::{Result, refuse},
 };
 
@@ -46,12 +46,32 @@ impl Context<'_> {
         } else {
             PathSetupType::Sr
         });
-        Ok(CandidatePath::new(
+        let mut path = CandidatePath::new(
             policy,
             endpoint,
             self.new_candidacy(id, association)?,
             setup,
-        ))
+        );
+        path.set_extras(Extras {
+            headend: self.headend(record, endpoint),
+            ..Extras::default()
+        });
+        Ok(path)
+    }
+
+    /// It is part of the policy's identifier, so reports must repeat it (RFC 9862 §4.1).
+    fn headend(&self, record: &Record, endpoint: IpAddr) -> Option<IpAddr> {
+        let is_reverse = names_reverse_lsp(record);
+        let source = record
+            .association(AssociationType::SrPolicy)
+            .map(|association| association.source);
+        let source = source.or(ends(record)
+            .filter(|_| is_reverse)
+            .map(|(source, _)| source))?;
+        Some(source).filter(|&source| {
+            (is_reverse || self.is_ours(source))
+                && source != self.inputs.db.router_id_like(endpoint)
+        })
     }
 
     /// The colour and endpoint, from wherever this PCE puts them. The association wins (RFC 9863 §2).
@@ -76,17 +96,7 @@ impl Context<'_> {
         if color == Some(Color(0)) {
             refuse!(INVALID_COLOR, "color 0 is reserved");
         }
-        let endpoint = record
-            .end_points
-            .iter()
-            .find_map(|end_points| match end_points {
-                EndPoints::P2p { destination, .. } => Some(*destination),
-                EndPoints::P2mp { .. } => None,
-            });
-        Ok((
-            color,
-            endpoint.or_else(|| Some(record.lsp.identifiers.as_ref()?.endpoint)),
-        ))
+        Ok((color, ends(record).map(|(_, destination)| destination)))
     }
 
     pub(super) fn names_candidate_path(&self, record: &Record, path: &CandidatePath) -> bool {
@@ -101,6 +111,7 @@ impl Context<'_> {
     pub(super) fn edit_candidate_path(
         &self,
         id: PlspId,
+        origin: Origin,
         before: &CandidatePath,
         record: &Record,
     ) -> Result<CandidatePath> {
@@ -137,6 +148,10 @@ impl Context<'_> {
         )?;
 
         let mut extras = self.edit_extras(&path, record);
+        // The constraints of a configured path are the operator's, for whichever PCE comes next.
+        if origin == Origin::Pce && record.attributes != Attributes::default() {
+            extras.attributes = record.attributes.clone();
+        }
         self.edit_bidirectional(id, &path, &mut extras.bidirectional, record)?;
         path.set_extras(extras);
         if let Some(label) = record.lsp.cisco_binding {
@@ -159,7 +174,12 @@ impl Context<'_> {
                 "LSP {id} is no longer the one that was asked about"
             );
         };
-        self.check_dataplane(&path, reply.rp.path_setup, &reply.paths)?;
+        // No TLV means RSVP-TE (RFC 8408 §5).
+        let setup = reply
+            .rp
+            .path_setup
+            .or(self.terms.strict.then_some(PathSetupType::RsvpTe));
+        self.check_dataplane(&path, setup, &reply.paths)?;
         self.set_paths(&mut path, &reply.paths)?;
         let lsp = Lsp {
             name: lsp.name.clone(),
@@ -218,19 +238,22 @@ impl Context<'_> {
         // RFC 8231 §7.3 leaves the A flag to local policy, and PCEs that ignore it send it clear.
         extras.disabled = self.terms.strict && !lsp.administrative;
         extras.cisco_color |= record.cisco().is_some();
-        extras.cisco_binding |= lsp.cisco_binding.is_some();
-        if let Some(invalidation) = lsp.invalidation {
+        extras.cisco_binding =
+            lsp.cisco_binding.is_some() || (extras.cisco_binding && lsp.bindings.is_empty());
+        if let Some(invalidation) = lsp
+            .invalidation
+            .filter(|_| self.terms.heeds(SrPolicyFlags::INVALIDATION))
+        {
             extras.drop_upon_invalid = invalidation.drop_enabled;
         }
-        let is_known = |null: &ExplicitNull| !matches!(null, ExplicitNull::Other(_));
-        extras.explicit_null = lsp.explicit_null.filter(is_known).or(extras.explicit_null);
+        if path.setup == PathSetupType::Sr && self.terms.heeds(SrPolicyFlags::EXPLICIT_NULL) {
+            let is_known = |null: &ExplicitNull| !matches!(null, ExplicitNull::Other(_));
+            extras.explicit_null = lsp.explicit_null.filter(is_known).or(extras.explicit_null);
+        }
         extras.priority = lsp
             .priority
-            .filter(|_| self.terms.has_policy(SrPolicyFlags::COMPUTATION_PRIORITY))
+            .filter(|_| self.terms.heeds(SrPolicyFlags::COMPUTATION_PRIORITY))
             .or(extras.priority);
-        if record.attributes != Attributes::default() {
-            extras.attributes = record.attributes.clone();
-        }
         // A PCE's TLV can announce reverse paths for this LSP, but cannot raise what we install.
         if let (Some(theirs), Some(ours), true) = (
             lsp.multipath,
@@ -248,6 +271,10 @@ impl Context<'_> {
 
     fn set_paths(&self, candidate: &mut CandidatePath, paths: &[Path]) -> Result<()> {
         candidate.paths = self.multipath(paths, candidate.extras().multipath)?;
+        if candidate.is_reverse() {
+            // Its segments are another node's to resolve.
+            return Ok(());
+        }
         let is_composite = candidate.is_composite();
         for (index, path) in forward_paths(&candidate.paths) {
             let checked = match path.attrib.as_ref() {
@@ -273,7 +300,7 @@ fn check_constituent(candidate: &CandidatePath, index: usize) -> Result<()> {
     let key = |path: &Path| {
         path.attrib
             .as_ref()
-            .and_then(|attrib| Some((attrib.color?, attrib.forward_class)))
+            .and_then(|attrib| Some((attrib.color?, attrib.forward_class.map(ForwardClass::class))))
     };
     let path = &candidate.paths[index];
     match key(path) {
@@ -294,6 +321,25 @@ fn check_constituent(candidate: &CandidatePath, index: usize) -> Result<()> {
         }
         Some(_) => Ok(()),
     }
+}
+
+/// The source and the destination.
+fn ends(record: &Record) -> Option<(IpAddr, IpAddr)> {
+    let named = record
+        .end_points
+        .iter()
+        .find_map(|end_points| match *end_points {
+            EndPoints::P2p {
+                source,
+                destination,
+            } => Some((source, destination)),
+            EndPoints::P2mp { .. } => None,
+        });
+    named.or(record
+        .lsp
+        .identifiers
+        .as_ref()
+        .map(|ids| (ids.sender, ids.endpoint)))
 }
 
 fn has_srv6(paths: &[Path]) -> bool {

@@ -162,8 +162,10 @@ impl Peers {
                 engine.on_messages(id, messages, now);
                 progress = true;
             }
-            if let Some(link) = transport.link.take_if(|_| engine.is_closing(id)) {
-                let _ = link.close.send(CloseReason::NoExplanation);
+            if let Some(reason) = engine.closing(id)
+                && let Some(link) = transport.link.take()
+            {
+                let _ = link.close.send(reason);
             }
         }
         progress

@@ -49,6 +49,14 @@ impl SrDb {
     /// The labels that an SR-ERO stands for, with the first still on.
     pub fn labels_of(&self, ero: &[Subobject]) -> Result<Vec<Label>> {
         let segments = sr_segments(ero)?;
+        if segments.len() > self.msd {
+            refuse!(
+                UNSUPPORTED_NUMBER_OF_SR_ERO_SUBOBJECTS,
+                "{} segments exceed the MSD of {}",
+                segments.len(),
+                self.msd
+            );
+        }
         let form = |segment: &SrSegment| segment.sid.map(|sid| sid.label().is_some());
         if segments
             .iter()
@@ -120,6 +128,9 @@ impl SrDb {
         let label = match (segment.sid, segment.nai.as_deref()) {
             (Some(Sid::Label(label)), _) => label,
             (Some(Sid::Entry(entry)), _) => entry.label(),
+            (Some(Sid::Index(_)), _) if is_adjacency && segment.loose => {
+                refuse!(MALFORMED_OBJECT, "an adjacency SID cannot be loose")
+            }
             (Some(Sid::Index(_)), _) if is_adjacency && !here => {
                 refuse!(SRLB_NOT_FOUND, "the SRLB of another node is not known")
             }
