@@ -14,4 +14,5 @@ mod pipeline;
 mod replication;
 mod scenario;
 mod srv6;
+mod unicast;
 mod weighted;
