@@ -43,6 +43,13 @@ impl Forwarding {
         self.pauses.remove(&unit);
     }
 
+    /// A switch that has come back may take what it refused.
+    pub fn retry_all(&mut self) {
+        let retries = std::mem::take(&mut self.retries);
+        self.outdated
+            .extend(retries.into_iter().map(|(_, unit)| unit));
+    }
+
     fn subscribe(&mut self, unit: UnitKey, Needs { ports, topics }: Needs) {
         match ports {
             0 => self.ports.remove(&unit),
@@ -265,7 +272,7 @@ impl Engine {
     /// Whether the switch holds all that it can of what is wanted.
     pub fn is_reconciled(&self) -> bool {
         let is_planned = self.forwarding.outdated.is_empty() && self.forwarding.changed_ports == 0;
-        is_planned && !(self.switch.is_connected() && self.fib.is_busy())
+        is_planned && (!self.switch.is_connected() || self.fib.is_idle())
     }
 
     pub(super) fn retry_later(&mut self, unit: UnitKey, cause: &str, now: Instant) {

@@ -108,7 +108,7 @@ impl Engine {
         engine.configure(config, now)?;
         engine.restore_macs(&stored.meta, now);
         engine.replan_all(now);
-        engine.fib.end_restore();
+
         Ok(engine)
     }
 

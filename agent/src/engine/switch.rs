@@ -16,6 +16,8 @@ pub struct SwitchState {
     pub phase: Phase,
     /// The first reconciliation has ended, or could not begin.
     settled: bool,
+    /// It is unreachable because another controller is its primary.
+    pub is_standby: bool,
     pub updates_written: u64,
     pub updates_failed: u64,
 }
@@ -87,6 +89,10 @@ impl Engine {
                 .into_iter()
                 .for_each(|unit| self.publish(unit, false));
         } else {
+            if self.fib.end_restore() {
+                self.replan_all(now);
+            }
+            self.forwarding.retry_all();
             info!(
                 "connected to the switch, which differs in {} entities",
                 self.fib.backlog()
@@ -97,7 +103,17 @@ impl Engine {
         }
     }
 
-    pub fn on_switch_lost(&mut self, cause: String, now: Instant) {
+    /// Whether a liveness verdict needs proof that the switch still serves us.
+    pub fn take_ping(&mut self) -> bool {
+        self.liveness.take_ping()
+    }
+
+    pub fn on_pong(&mut self, now: Instant) {
+        self.liveness.on_pong(now);
+    }
+
+    pub fn on_switch_lost(&mut self, cause: String, is_standby: bool, now: Instant) {
+        self.switch.is_standby = is_standby;
         match self.switch.failure() {
             Some(last) if last == cause => debug!("no switch: {cause}"),
             _ => warn!("no switch: {cause}"),
@@ -133,10 +149,7 @@ impl Engine {
                 _ => {}
             }
         }
-        if self.switch.phase == Phase::Reconciling
-            && self.fib.backlog() == 0
-            && self.is_reconciled()
-        {
+        if self.switch.phase == Phase::Reconciling && self.is_reconciled() {
             info!("the switch is ready");
             (self.switch.phase, self.switch.settled) = (Phase::Ready, true);
         }

@@ -283,11 +283,10 @@ impl Engine {
                     .units
                     .iter()
                     .all(|&unit| self.fib.state(unit) != State::Pending);
-            let is_stored = first.refusal.is_some()
-                || first
-                    .undo
-                    .iter()
-                    .all(|&(id, _)| self.journal.is_settled(id));
+            let is_stored = first
+                .undo
+                .iter()
+                .all(|&(id, _)| self.journal.is_settled(id));
             if !(is_written && is_stored) {
                 if now < first.deadline {
                     break;

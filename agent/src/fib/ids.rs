@@ -30,8 +30,24 @@ pub enum Pool {
     Clone,
 }
 
+/// The tables whose entities forward nothing unless another names them.
+pub(super) fn is_inner(table: Table) -> bool {
+    use Table::*;
+    matches!(
+        table,
+        Group
+            | ForwardingClass
+            | Path
+            | BackupBranch
+            | SelectorMember
+            | SelectorGroup
+            | MulticastGroup
+            | CloneSession
+    )
+}
+
 impl Pool {
-    fn table(self) -> Table {
+    pub(super) fn table(self) -> Table {
         match self {
             Self::Path | Self::Branch | Self::Backup => Table::Path,
             Self::Group => Table::Group,
@@ -71,7 +87,8 @@ pub(super) struct Ids {
     /// For each pool, its range and the id given last. Going round, rather than taking the
     /// lowest, keeps a freed id unused for as long as possible.
     pools: [(RangeInclusive<u32>, u32); 8],
-    reserved: HashSet<(Table, u32)>,
+    /// The ids from the state file, until the switch has been read.
+    reserved: Option<HashSet<(Table, u32)>>,
 }
 
 impl Ids {
@@ -89,20 +106,22 @@ impl Ids {
         ];
         Self {
             pools: ranges.map(|range| (range, 0)),
-            reserved: HashSet::default(),
+            reserved: Some(HashSet::default()),
         }
     }
 
     pub fn reserve(&mut self, allocations: &[Allocation]) {
         for &Allocation(pool, _, id) in allocations {
-            self.reserved.insert((pool.table(), id));
+            self.reserved
+                .get_or_insert_default()
+                .insert((pool.table(), id));
             let last = &mut self.pools[pool as usize].1;
             *last = id.max(*last);
         }
     }
 
-    pub fn end_reservation(&mut self) {
-        self.reserved = HashSet::default();
+    pub fn end_reservation(&mut self) -> Option<HashSet<(Table, u32)>> {
+        self.reserved.take()
     }
 
     pub fn allocate(
@@ -112,11 +131,14 @@ impl Ids {
     ) -> Result<u32, Full> {
         let table = pool.table();
         let (range, last) = &mut self.pools[pool as usize];
+        let is_reserved = |id| {
+            self.reserved
+                .as_ref()
+                .is_some_and(|ids| ids.contains(&(table, id)))
+        };
         let above = last.saturating_add(1).max(*range.start())..=*range.end();
         *last = (above.chain(range.clone()))
-            .find(|&id| {
-                !self.reserved.contains(&(table, id)) && !is_taken(Key::numbered(table, id), id)
-            })
+            .find(|&id| !is_reserved(id) && !is_taken(Key::numbered(table, id), id))
             .ok_or(Full::Ids(table))?;
         Ok(*last)
     }

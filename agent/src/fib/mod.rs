@@ -8,6 +8,8 @@ mod builder;
 mod groups;
 mod ids;
 mod reconciler;
+#[cfg(test)]
+mod tests;
 mod unit;
 
 use std::{
@@ -25,7 +27,11 @@ pub use self::{
     reconciler::{Outcome, Write},
     unit::{Program, Saved, UnitKey},
 };
-use self::{ids::Ids, reconciler::Reconciler, unit::Unit};
+use self::{
+    ids::{Allocation, Ids},
+    reconciler::Reconciler,
+    unit::Unit,
+};
 use crate::{
     config::Profile,
     pipeline::{Binding, Capacity, Entity, Key, Table},
@@ -82,9 +88,28 @@ impl Fib {
         self.units.insert(saved.unit, Unit::restored(record, saved));
     }
 
-    /// Every restored unit has a program again, which now guards its ids.
-    pub fn end_restore(&mut self) {
-        self.ids.end_reservation();
+    /// To be called once the switch has been read. An id that was chosen before may be in use
+    /// there, by an entity that a crash kept out of the state file; writing to it would misdirect
+    /// that entity's traffic. Forgets such ids, and returns whether there were any.
+    pub fn end_restore(&mut self) -> bool {
+        let Some(stored) = self.ids.end_reservation() else {
+            return false;
+        };
+        let mut any = false;
+        for program in self
+            .units
+            .values_mut()
+            .filter_map(|unit| unit.pending.as_mut())
+        {
+            program.ids.retain(|&Allocation(pool, _, id)| {
+                let table = pool.table();
+                let clashes = self.reconciler.would_overwrite(&Key::numbered(table, id))
+                    && !stored.contains(&(table, id));
+                any |= clashes;
+                !clashes
+            });
+        }
+        any
     }
 
     pub fn units(&self) -> impl Iterator<Item = UnitKey> {
@@ -104,11 +129,9 @@ impl Fib {
         }
     }
 
-    /// Whether any unit is pending.
-    pub fn is_busy(&self) -> bool {
-        self.unsettled
-            .iter()
-            .any(|&key| self.state(key) == State::Pending)
+    /// Whether the switch has all that it will take.
+    pub fn is_idle(&self) -> bool {
+        self.reconciler.is_idle()
     }
 
     /// Updates that wait for a batch.
@@ -150,9 +173,12 @@ impl Fib {
             self.unsaved.push((unit.record, program.to_saved(key)));
         }
         if let Some(superseded) = unit.pending.take() {
-            superseded
-                .keys()
-                .for_each(|entity| self.reconciler.release(entity, key));
+            for entity in superseded.keys() {
+                self.reconciler.release(entity, key);
+                if !ids::is_inner(entity.table) && !unit.leaving.contains(&entity) {
+                    unit.leaving.push(entity);
+                }
+            }
             for (entity, value) in &mut unit.installed.entities {
                 if self.reconciler.owner(entity) == Some(key) {
                     self.reconciler.want(*entity, value, key);
@@ -252,13 +278,10 @@ impl Fib {
         self.reconciler.next_batch(self.profile.batch_size)
     }
 
-    /// The writes of one unit, ahead of all that are queued.
+    /// The writes of one unit, ahead of all that are queued. A faulty one waits to be rebuilt.
     pub fn urgent_batch(&mut self, key: UnitKey) -> Vec<Write> {
-        let keys = self
-            .units
-            .get(&key)
-            .into_iter()
-            .flat_map(|unit| unit.latest().keys());
+        let unit = self.units.get(&key).filter(|unit| unit.fault.is_none());
+        let keys = unit.into_iter().flat_map(|unit| unit.latest().keys());
         keys.filter_map(|entity| self.reconciler.start(entity))
             .collect()
     }
@@ -305,6 +328,14 @@ impl Fib {
             })
         });
         match concerned {
+            // It forwards nothing any more, so the change stands while the delete is tried again.
+            Some(key) if operation == Operation::Delete && ids::is_inner(entity.table) => {
+                tracing::warn!("{cause}");
+                if let Some(unit) = self.units.get_mut(&key) {
+                    unit.leaving.retain(|entity| !ids::is_inner(entity.table));
+                }
+                self.advance(key);
+            }
             Some(key) => {
                 self.set_fault(key, &cause);
                 self.events.push_back(Event::Failed(key, cause));

@@ -69,6 +69,20 @@ impl<Owner> Slot<Owner> {
         !self.writing && self.wanted == self.installed
     }
 
+    /// The write that is due, as far as this entity alone can tell.
+    fn operation(&self) -> Option<Operation> {
+        match (&self.installed, &self.wanted) {
+            _ if self.writing || self.in_sync() => None,
+            (None, _) => Some(Operation::Insert),
+            (Some(_), Some(_)) => Some(Operation::Modify),
+            (Some(_), None) => (self.users + self.holds == 0).then_some(Operation::Delete),
+        }
+    }
+
+    fn can_be_named(&self) -> bool {
+        self.installed.is_some() && !self.writing && (self.wanted.is_none() || self.in_sync())
+    }
+
     fn usage(&self) -> Capacity {
         let size = self
             .wanted
@@ -91,6 +105,7 @@ pub struct Reconciler<Owner> {
     blocked: HashMap<Key, Vec<Key>>,
     draining: VecDeque<(Instant, Key)>,
     undeletable: VecDeque<(Instant, Key)>,
+    open_writes: usize,
     usage: [Capacity; Table::ALL.len()],
     drain_time: Duration,
 }
@@ -103,6 +118,7 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
             blocked: HashMap::default(),
             draining: VecDeque::new(),
             undeletable: VecDeque::new(),
+            open_writes: 0,
             usage: Default::default(),
             drain_time,
         }
@@ -142,6 +158,11 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
         self.slots.get(key).is_none_or(Slot::in_sync)
     }
 
+    /// Whether the switch holds something else under a key that is wanted.
+    pub fn would_overwrite(&self, key: &Key) -> bool {
+        self.slots.get(key).and_then(Slot::operation) == Some(Operation::Modify)
+    }
+
     /// Whether all that keeps an unwanted entity is a timer or another entity.
     pub fn is_retired(&self, key: &Key) -> bool {
         (self.slots.get(key)).is_some_and(|slot| !slot.writing && slot.holds + slot.users > 0)
@@ -177,41 +198,46 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
         batch
     }
 
+    /// Whether nothing is being written and nothing can be. What rests on an entity that the
+    /// switch refuses may still be waiting.
+    pub fn is_idle(&self) -> bool {
+        let can_start = |key| {
+            let Some(slot) = self.slots.get(key) else {
+                return false;
+            };
+            slot.operation().is_some() && self.missing(&references(&slot.wanted)).is_none()
+        };
+        self.open_writes == 0 && !self.queue.iter().any(can_start)
+    }
+
     /// The write for one key, ahead of the queue, if one is due.
     pub fn start(&mut self, key: Key) -> Option<Write> {
-        let slot = self
-            .slots
-            .get(&key)
-            .filter(|slot| !slot.writing && !slot.in_sync())?;
-        let value = slot.wanted.clone();
-        let operation = match (&slot.installed, &value) {
-            (None, _) => Operation::Insert,
-            (Some(_), Some(_)) => Operation::Modify,
-            (Some(_), None) if slot.users + slot.holds == 0 => Operation::Delete,
-            (Some(_), None) => return None,
-        };
-
+        let slot = self.slots.get(&key)?;
+        let (operation, value) = (slot.operation()?, slot.wanted.clone());
         let references = references(&value);
-        for reference in &references {
-            let target = self.slots.get(reference)?;
-            let leaving = target.wanted.is_none() && !target.writing;
-            if target.installed.is_none() || !(target.in_sync() || leaving) {
-                let blocked = self.blocked.entry(*reference).or_default();
-                if blocked.last() != Some(&key) {
-                    blocked.push(key);
-                }
-                return None;
+        if let Some(missing) = self.missing(&references) {
+            let blocked = self.blocked.entry(missing).or_default();
+            if blocked.last() != Some(&key) {
+                blocked.push(key);
             }
+            return None;
         }
         for reference in &references {
             self.slots.get_mut(reference)?.users += 1;
         }
         self.slots.get_mut(&key)?.writing = true;
+        self.open_writes += 1;
         Some(Write {
             operation,
             key,
             value,
         })
+    }
+
+    /// The first of these that may not be named yet.
+    fn missing(&self, references: &[Key]) -> Option<Key> {
+        let is_ready = |key: &Key| self.slots.get(key).is_some_and(Slot::can_be_named);
+        references.iter().copied().find(|key| !is_ready(key))
     }
 
     /// Returns whether the write failed. A failed insert or modify is tried again only when its
@@ -225,6 +251,7 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
         let Some(slot) = self.slots.get(&key) else {
             return false;
         };
+        self.open_writes -= 1;
         let before = slot.installed.clone();
         let foreign = || Some(Rc::new(Value::Foreign));
         let (installed, failed) = match (operation, outcome) {
@@ -272,13 +299,15 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
     }
 
     /// Replaces all belief with what a read of the switch returned. No batch may be open, or
-    /// be finished later. Returns the owners of what is missing or different.
+    /// be finished later. Returns the owners of what was believed installed, and is not.
     pub fn resync(&mut self, found: Vec<Entity>) -> Vec<Owner> {
         self.queue.clear();
         self.blocked.clear();
+        self.open_writes = 0;
         for slot in self.slots.values_mut() {
+            slot.queued = !slot.in_sync();
             (slot.installed, slot.users) = (None, 0);
-            (slot.queued, slot.writing, slot.corrected) = (false, false, false);
+            (slot.writing, slot.corrected) = (false, false);
         }
         for (key, value) in found {
             for reference in value.references() {
@@ -295,10 +324,11 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
             let usage = slot.usage();
             self.usage[key.table as usize].entries += usage.entries;
             self.usage[key.table as usize].size += usage.size;
-            if !slot.in_sync() {
-                slot.queued = true;
+            let was_due = slot.queued;
+            slot.queued = !slot.in_sync();
+            if slot.queued {
                 self.queue.push_back(*key);
-                owners.extend(slot.wanted.as_ref().and(slot.owner));
+                owners.extend(slot.owner.filter(|_| !was_due && slot.wanted.is_some()));
             }
             usage.entries > 0 || slot.users + slot.holds > 0
         });

@@ -34,6 +34,9 @@ pub struct Liveness {
     schedule: BinaryHeap<Reverse<(Instant, u64)>>,
     /// A path counts as alive until its probes say otherwise.
     dead: HashSet<u64>,
+    wants_ping: bool,
+    /// When the switch last answered a ping.
+    last_pong: Option<Instant>,
 }
 
 /// What one round of the timers asks for.
@@ -53,6 +56,8 @@ impl Liveness {
             by_unit: HashMap::default(),
             schedule: BinaryHeap::new(),
             dead: dead.into_iter().collect(),
+            wants_ping: false,
+            last_pong: None,
         }
     }
 
@@ -85,10 +90,10 @@ impl Liveness {
                 let due = now + self.config.interval * (probe.id % 256) as u32 / 256;
                 self.schedule.push(Reverse((due, probe.id)));
                 Session {
-                    probe,
                     units: Vec::new(),
                     due,
-                    answered: true,
+                    answered: !self.dead.contains(&probe.id),
+                    probe,
                     doubts: 0,
                 }
             });
@@ -116,6 +121,15 @@ impl Liveness {
     pub fn receive(&mut self, frame: &[u8]) -> bool {
         let session = probe::id_in(frame, self.secret).and_then(|id| self.sessions.get_mut(&id));
         session.map(|session| session.answered = true).is_some()
+    }
+
+    /// Whether a path is about to be declared dead, which needs a sign of life from the switch.
+    pub fn take_ping(&mut self) -> bool {
+        std::mem::take(&mut self.wants_ping)
+    }
+
+    pub fn on_pong(&mut self, now: Instant) {
+        self.last_pong = Some(now);
     }
 
     /// Probes that were lost with the switch say nothing about their paths.
@@ -151,11 +165,16 @@ impl Liveness {
             };
             if session.doubts >= self.config.multiplier {
                 session.doubts = 0;
-                if !self.dead.remove(&id) {
-                    self.dead.insert(id);
+                // A switch that has stalled sends no probes, and may well be forwarding.
+                let was_sent = self
+                    .last_pong
+                    .is_some_and(|pong| pong + self.config.interval >= due);
+                if self.dead.remove(&id) || (was_sent && self.dead.insert(id)) {
+                    round.changed.extend(&session.units);
                 }
-                round.changed.extend(&session.units);
             }
+            let is_last_chance = session.doubts + 1 == self.config.multiplier;
+            self.wants_ping |= is_last_chance && !self.dead.contains(&id);
             (session.answered, session.due) = (false, now + self.config.interval);
             self.schedule.push(Reverse((session.due, id)));
             round

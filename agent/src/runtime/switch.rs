@@ -6,9 +6,14 @@ use std::{
 };
 
 use anyhow::Context;
-use futures_util::{FutureExt, StreamExt, future::LocalBoxFuture, stream::FuturesUnordered};
+use futures_util::{
+    FutureExt, StreamExt,
+    future::{LocalBoxFuture, OptionFuture},
+    stream::FuturesUnordered,
+};
 use p4runtime_proto::{config::P4Info, v1};
 use prost::Message;
+use tokio::task::unconstrained;
 use tonic::Code;
 use tracing::warn;
 
@@ -34,7 +39,8 @@ pub enum Event {
     AuditDue,
     Audited(Vec<Entity>),
     Packet(v1::PacketIn),
-    Failed(String),
+    Pong,
+    Failed(anyhow::Error),
 }
 
 enum Audit {
@@ -50,6 +56,7 @@ pub struct Connected {
     stream: Stream,
     binding: Rc<Binding>,
     writes: FuturesUnordered<LocalBoxFuture<'static, Event>>,
+    ping: Option<LocalBoxFuture<'static, Event>>,
     audit: Audit,
     since: Instant,
 }
@@ -97,6 +104,7 @@ impl Switch {
         let Connected {
             stream,
             writes,
+            ping,
             audit,
             ..
         } = match &mut self.state {
@@ -113,6 +121,7 @@ impl Switch {
         tokio::select! {
             Some(event) = writes.next() => event,
             packet = stream.next() => packet.map_or_else(failed, Event::Packet),
+            Some(event) = OptionFuture::from(ping.as_mut()) => event,
             event = audit => event,
         }
     }
@@ -140,7 +149,8 @@ impl Switch {
                 *state = State::Connecting(
                     connect(self.config.clone(), self.source.clone(), self.pause).boxed_local(),
                 );
-                engine.on_switch_lost(cause, now);
+                let is_standby = matches!(cause.downcast_ref(), Some(switch::Error::NotPrimary(_)));
+                engine.on_switch_lost(cause.to_string(), is_standby, now);
             }
             (Event::Written(batch, failures), _) => {
                 let failures: Vec<_> = failures
@@ -155,9 +165,19 @@ impl Switch {
                 engine.on_read(&connected.binding, found, now);
             }
             (Event::Packet(packet), State::Connected(connected)) => {
-                if let Some(port) = connected.binding.packet_in_port(&packet) {
-                    engine.on_packet(port, &packet.payload, now);
+                // All that wait: one in each turn of a busy engine would make live paths look dead.
+                let waiting = std::iter::from_fn(|| {
+                    unconstrained(connected.stream.next()).now_or_never()?.ok()
+                });
+                for packet in [packet].into_iter().chain(waiting) {
+                    if let Some(port) = connected.binding.packet_in_port(&packet) {
+                        engine.on_packet(port, &packet.payload, now);
+                    }
                 }
+            }
+            (Event::Pong, State::Connected(connected)) => {
+                connected.ping = None;
+                engine.on_pong(now);
             }
             (_, State::Connecting(_)) => {}
         }
@@ -190,6 +210,11 @@ impl Switch {
             connected
                 .client
                 .packet_out(connected.binding.packet_out(port, frame));
+        }
+        if engine.take_ping() && connected.ping.is_none() {
+            let client = connected.client.clone();
+            let ping = async move { client.ping().await.map_or_else(failed, |()| Event::Pong) };
+            connected.ping = Some(ping.boxed_local());
         }
         if matches!(connected.audit, Audit::Reading(_)) {
             return;
@@ -289,6 +314,7 @@ async fn connect(config: Rc<config::Switch>, source: Rc<PipelineSource>, pause: 
                 stream,
                 binding,
                 writes,
+                ping: None,
                 audit,
                 since,
             }),
@@ -316,8 +342,8 @@ async fn read_all(client: &Client, binding: &Binding) -> Result<Vec<Entity>, swi
     Ok(found)
 }
 
-fn failed(cause: impl ToString) -> Event {
-    Event::Failed(cause.to_string())
+fn failed(cause: impl Into<anyhow::Error>) -> Event {
+    Event::Failed(cause.into())
 }
 
 fn outcome(code: Code) -> Outcome {

@@ -99,7 +99,7 @@ impl Client {
     }
 
     /// Fails if the switch is silent. A refusal is a sign of life too.
-    pub(super) async fn ping(&self) -> Result<(), Error> {
+    pub async fn ping(&self) -> Result<(), Error> {
         let call = async {
             let _ = self
                 .stub

@@ -13,6 +13,7 @@ impl Engine {
             *total = total.saturating_add(packets);
         }
         let state = match self.switch.phase {
+            Phase::Unreachable(_) if self.switch.is_standby => "standby",
             Phase::Starting | Phase::Unreachable(_) => "connecting",
             Phase::Reconciling => "reconciling",
             Phase::Ready => "ready",
