@@ -17,7 +17,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::{HashMap, HashSet};
+use foldhash::{HashMap, HashSet, fast::RandomState};
+use indexmap::IndexMap;
 use p4runtime_proto::v1::update::Type as Operation;
 
 pub use self::{
@@ -53,7 +54,7 @@ pub enum State<'a> {
 }
 
 pub struct Fib {
-    units: HashMap<UnitKey, Unit>,
+    units: IndexMap<UnitKey, Unit, RandomState>,
     reconciler: Reconciler<UnitKey>,
     ids: Ids,
     profile: Profile,
@@ -69,7 +70,7 @@ pub struct Fib {
 impl Fib {
     pub fn new(binding: &Binding, profile: Profile, drain_time: Duration) -> Self {
         Self {
-            units: HashMap::default(),
+            units: IndexMap::default(),
             reconciler: Reconciler::new(drain_time),
             ids: Ids::new(&profile),
             profile,
@@ -267,7 +268,7 @@ impl Fib {
         if unit.leaving.is_empty() {
             unit.leaving = Vec::new();
             if removed && unit.fault.is_none() {
-                self.units.remove(&key);
+                self.units.swap_remove(&key);
             }
             self.unsettled.remove(&key);
             self.events.push_back(Event::Settled(key));

@@ -14,10 +14,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::HashMap;
+use foldhash::{HashMap, fast::RandomState};
+use indexmap::IndexMap;
 use p4runtime_proto::v1::update::Type as Operation;
 
-use crate::pipeline::{Capacity, Entity, Key, Table, Value};
+use crate::pipeline::{Capacity, Entity, Key, References, Table, Value};
 
 const DELETE_RETRY: Duration = Duration::from_secs(1);
 
@@ -98,7 +99,8 @@ impl<Owner> Slot<Owner> {
 }
 
 pub struct Reconciler<Owner> {
-    slots: HashMap<Key, Slot<Owner>>,
+    /// Dense, which for entries this large takes half the memory of a hash table.
+    slots: IndexMap<Key, Slot<Owner>, RandomState>,
     /// Keys that may need a write.
     queue: VecDeque<Key>,
     /// Keys to queue again when the one they name has been written.
@@ -113,7 +115,7 @@ pub struct Reconciler<Owner> {
 impl<Owner: Copy + Eq> Reconciler<Owner> {
     pub fn new(drain_time: Duration) -> Self {
         Self {
-            slots: HashMap::default(),
+            slots: IndexMap::default(),
             queue: VecDeque::new(),
             blocked: HashMap::default(),
             draining: VecDeque::new(),
@@ -268,7 +270,10 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
         let (kept, dropped) = match (installed == value, installed == before) {
             (true, _) => (references(&value), references(&before)),
             (false, true) => (references(&before), references(&value)),
-            (false, false) => (vec![], [references(&before), references(&value)].concat()),
+            (false, false) => (
+                References::new(),
+                [&before, &value].into_iter().flat_map(references).collect(),
+            ),
         };
         for reference in dropped {
             let drain = operation == Operation::Modify && !kept.contains(&reference);
@@ -374,7 +379,7 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
             self.queue.push_back(key);
         }
         if after.entries == 0 && !slot.writing && slot.users + slot.holds == 0 {
-            self.slots.remove(&key);
+            self.slots.swap_remove(&key);
         }
         if (in_sync || unwanted)
             && !self.blocked.is_empty()
@@ -388,6 +393,6 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
     }
 }
 
-fn references(value: &Option<Rc<Value>>) -> Vec<Key> {
+fn references(value: &Option<Rc<Value>>) -> References {
     value.as_deref().map(Value::references).unwrap_or_default()
 }

@@ -81,23 +81,23 @@ impl Binding {
         let table = Table::ALL
             .into_iter()
             .find(|&table| self.table(table).id == entry.table_id)?;
-        let mut key = Key::exact(table, [0; 2]);
+        let (mut fields, mut prefix_len) = ([0; 2], 0);
         for field in &entry.r#match {
             let index = self
                 .table(table)
                 .fields
                 .iter()
                 .position(|&id| id == field.field_id)?;
-            key.fields[index] = match field.field_match_type.as_ref()? {
+            fields[index] = match field.field_match_type.as_ref()? {
                 FieldMatchType::Exact(exact) => bytestring::decode(&exact.value)?,
                 FieldMatchType::Lpm(lpm) => {
-                    key.prefix_len = lpm.prefix_len.try_into().ok()?;
+                    prefix_len = lpm.prefix_len.try_into().ok()?;
                     bytestring::decode(&lpm.value)?
                 }
                 _ => return None,
             };
         }
-        (!entry.is_default_action).then_some(key)
+        (!entry.is_default_action).then_some(Key::new(table, fields, prefix_len))
     }
 
     fn table_value(&self, table: Table, entry: &v1::TableEntry) -> Option<Value> {
@@ -124,15 +124,12 @@ impl Binding {
             .actions
             .iter()
             .find(|bound| bound.id == action.action_id)?;
-        let mut args = Vec::with_capacity(bound.params.len());
+        let mut args = smallvec::SmallVec::<[u128; 16]>::new();
         for id in &bound.params {
             let param = action.params.iter().find(|param| param.param_id == *id)?;
             args.push(bytestring::decode(&param.value)?);
         }
-        Some(Call {
-            action: bound.action,
-            args: args.into(),
-        })
+        Some(Call::new(bound.action, args))
     }
 }
 

@@ -129,7 +129,7 @@ impl Binding {
             r#match: table
                 .fields
                 .iter()
-                .zip(key.fields)
+                .zip(key.fields())
                 .filter_map(field)
                 .collect(),
             ..Default::default()
@@ -170,9 +170,9 @@ impl Binding {
             .iter()
             .find(|bound| bound.action == call.action)?;
         let params =
-            (bound.params.iter().zip(&call.args)).map(|(&param_id, &value)| v1::action::Param {
+            (bound.params.iter().zip(call.args())).map(|(&param_id, value)| v1::action::Param {
                 param_id,
-                value: bytestring::encode(value),
+                value: value.to_vec(),
             });
         Some(v1::Action {
             action_id: bound.id,

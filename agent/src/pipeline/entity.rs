@@ -1,6 +1,11 @@
 //! Switch entities as plain data that can be hashed and compared.
 
-use std::fmt;
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+};
+
+use smallvec::SmallVec;
 
 use super::{
     schema::{Action, Table},
@@ -8,21 +13,39 @@ use super::{
 };
 
 pub type Entity = (Key, Value);
+pub type References = SmallVec<[Key; 8]>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key {
     pub table: Table,
     pub(super) prefix_len: u8,
-    pub(super) fields: [u128; 2],
+    /// As bytes, since the alignment of `u128` would pad everything that holds a key.
+    fields: [[u8; 16]; 2],
+}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let [first, second] = self.fields();
+        state.write_u128(first ^ second.rotate_left(64));
+        state.write_u8(self.table as u8);
+    }
 }
 
 impl Key {
-    pub(super) fn exact(table: Table, fields: [u128; 2]) -> Self {
+    pub(super) fn new(table: Table, fields: [u128; 2], prefix_len: u8) -> Self {
         Self {
             table,
-            prefix_len: 0,
-            fields,
+            prefix_len,
+            fields: fields.map(u128::to_ne_bytes),
         }
+    }
+
+    pub(super) fn exact(table: Table, fields: [u128; 2]) -> Self {
+        Self::new(table, fields, 0)
+    }
+
+    pub(super) fn fields(&self) -> [u128; 2] {
+        self.fields.map(u128::from_ne_bytes)
     }
 
     /// In a table whose entities have a number for their key.
@@ -31,32 +54,56 @@ impl Key {
     }
 
     pub(super) fn number(&self) -> u32 {
-        self.fields[0] as u32
+        self.fields()[0] as u32
     }
 }
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ", self.table.name())?;
+        let [first, second] = self.fields();
         match self.table.fields().len() {
-            _ if self.table.is_lpm() => write!(f, "{:#x}/{}", self.fields[0], self.prefix_len),
-            2 => write!(f, "({}, {})", self.fields[0], self.fields[1]),
-            _ => write!(f, "{}", self.fields[0]),
+            _ if self.table.is_lpm() => write!(f, "{first:#x}/{}", self.prefix_len),
+            2 => write!(f, "({first}, {second})"),
+            _ => write!(f, "{first}"),
         }
     }
 }
 
 /// An action with its arguments.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Call {
     pub(super) action: Action,
-    pub(super) args: Box<[u128]>,
+    /// Each as its length and its canonical bytes. Most calls then need no allocation.
+    args: SmallVec<[u8; 22]>,
 }
 
 impl Call {
     pub(super) fn new(action: Action, args: impl IntoIterator<Item = u128>) -> Self {
-        let args = args.into_iter().collect();
-        Self { action, args }
+        let mut packed = SmallVec::new();
+        for arg in args {
+            let bytes = &arg.to_be_bytes()[(arg.leading_zeros() / 8).min(15) as usize..];
+            packed.push(bytes.len() as u8);
+            packed.extend_from_slice(bytes);
+        }
+        Self {
+            action,
+            args: packed,
+        }
+    }
+
+    pub(super) fn args(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.args[..];
+        std::iter::from_fn(move || {
+            let length = *rest.split_off_first()?;
+            rest.split_off(..usize::from(length))
+        })
+    }
+
+    /// An argument that is an id.
+    pub(super) fn id(&self, argument: usize) -> u32 {
+        let bytes = self.args().nth(argument).unwrap_or_default();
+        bytes.iter().fold(0, |id, &byte| id << 8 | u32::from(byte))
     }
 
     fn references(&self, visit: &mut impl FnMut(Table, u32)) {
@@ -68,8 +115,8 @@ impl Call {
             _ => &[],
         };
         for &(argument, table) in targets {
-            if self.args[argument] != 0 {
-                visit(table, self.args[argument] as u32);
+            if let id @ 1.. = self.id(argument) {
+                visit(table, id);
             }
         }
     }
@@ -98,8 +145,8 @@ pub enum Value {
 
 impl Value {
     /// The entities that must exist while this one does. One may be named more than once.
-    pub fn references(&self) -> Vec<Key> {
-        let mut keys = Vec::new();
+    pub fn references(&self) -> References {
+        let mut keys = References::new();
         let mut visit = |table, id| keys.push(Key::numbered(table, id));
         match self {
             Self::Call(call) => call.references(&mut visit),

@@ -11,5 +11,5 @@ mod schema;
 pub mod tables;
 
 pub use binding::{Binding, Capacity};
-pub use entity::{Call, Entity, Key, Replica, Value};
+pub use entity::{Call, Entity, Key, References, Replica, Value};
 pub use schema::Table;

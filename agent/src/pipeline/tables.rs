@@ -95,11 +95,7 @@ fn mac_bits(mac: Mac) -> u128 {
 }
 
 fn prefix_key(table: Table, prefix: IpNet) -> Key {
-    Key {
-        table,
-        prefix_len: prefix.prefix_len(),
-        fields: [bits(prefix.network()), 0],
-    }
+    Key::new(table, [bits(prefix.network()), 0], prefix.prefix_len())
 }
 
 impl From<Target> for Value {
@@ -236,7 +232,7 @@ pub fn one_shot_group(group: GroupId, members: Vec<(Call, u32)>) -> Entity {
 
 /// Equal calls are merged, as a switch without weights holds each of them many times.
 pub(super) fn action_set(mut members: Vec<(Call, u32)>) -> Value {
-    members.sort_by(|a, b| a.0.args.cmp(&b.0.args));
+    members.sort_unstable();
     members.dedup_by(|next, kept| {
         let same = next.0 == kept.0;
         if same {
@@ -314,5 +310,5 @@ pub(super) fn replica_set(mut replicas: Vec<Replica>) -> Value {
 
 /// The path that a member made by [`use_path`] takes while its port is up.
 pub fn path_of(member: &Call) -> u32 {
-    member.args[0] as u32
+    member.id(0)
 }

@@ -155,7 +155,7 @@ impl Switch {
             (Event::Written(batch, failures), _) => {
                 let failures: Vec<_> = failures
                     .into_iter()
-                    .map(|(index, error)| (index, outcome(error.code), describe(error)))
+                    .map(|(index, error)| (index, outcome(error.code), error.to_string()))
                     .collect();
                 engine.on_written(batch, &failures, now);
             }
@@ -352,8 +352,4 @@ fn outcome(code: Code) -> Outcome {
         Code::NotFound => Outcome::NotFound,
         _ => Outcome::Failed,
     }
-}
-
-fn describe(UpdateError { code, message }: UpdateError) -> String {
-    format!("{code:?}: {}", crate::text::escape(&message))
 }
