@@ -248,23 +248,18 @@ impl Switch {
                 What::Switch => binding.read_drop_counters(),
                 What::Sessions | What::Errors => return Counters::default(),
             };
-            let found = client
-                .read(wanted)
-                .await
-                .inspect_err(|error| warn!("cannot read counters: {error}"))
-                .unwrap_or_default();
-            let paths = found
-                .iter()
-                .filter_map(|entity| binding.path_counter(entity));
-            Counters {
-                paths: paths
-                    .map(|(id, packets, bytes)| (id, (packets, bytes)))
-                    .collect(),
-                drops: found
-                    .iter()
-                    .filter_map(|entity| binding.drop_counter(entity))
-                    .collect(),
+            let mut counters = Counters::default();
+            let read = client.read_each(wanted, |entity| {
+                let path = binding.path_counter(&entity);
+                counters
+                    .paths
+                    .extend(path.map(|(id, packets, bytes)| (id, (packets, bytes))));
+                counters.drops.extend(binding.drop_counter(&entity));
+            });
+            if let Err(error) = read.await {
+                warn!("cannot read counters: {error}");
             }
+            counters
         }
     }
 }
@@ -331,13 +326,9 @@ async fn read_all(client: &Client, binding: &Binding) -> Result<Vec<Entity>, swi
         .into_iter()
         .filter_map(|table| binding.read_all(table))
     {
-        found.extend(
-            client
-                .read(vec![wanted])
-                .await?
-                .into_iter()
-                .filter_map(|entity| binding.decode(&entity)),
-        );
+        client
+            .read_each(vec![wanted], |entity| found.extend(binding.decode(&entity)))
+            .await?;
     }
     Ok(found)
 }

@@ -6,16 +6,31 @@ use p4runtime_proto::rpc;
 use p4runtime_proto::v1::get_forwarding_pipeline_config_request::ResponseType;
 use p4runtime_proto::v1::set_forwarding_pipeline_config_request::Action;
 use p4runtime_proto::v1::{self, Entity, ForwardingPipelineConfig, PacketOut, Update};
+use prost::Message;
 use tokio::sync::mpsc;
-use tonic::Code;
+use tonic::client::Grpc;
+use tonic::codegen::http::uri::PathAndQuery;
+use tonic::transport::Channel;
+use tonic::{Code, Request, Status};
+use tonic_prost::ProstCodec;
 
 use super::election::Term;
 use super::error::{Error, within};
-use super::transport::Stub;
+use super::transport::{self, MAX_MESSAGE, Stub};
 use crate::config;
 
 /// Reading a whole switch, or loading a pipeline, may take this many ordinary timeouts.
 const SLOW: u32 = 12;
+/// Entities of a Read that are decoded before other work gets a turn.
+const DECODED_AT_ONCE: usize = 512;
+
+/// A `ReadResponse` whose entities are still bytes. Decoded all at once, a whole table would take
+/// ten times the memory.
+#[derive(Message)]
+struct RawReadResponse {
+    #[prost(bytes = "bytes", repeated, tag = "1")]
+    entities: Vec<bytes::Bytes>,
+}
 
 /// Why the switch refused one update.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,6 +42,7 @@ pub struct UpdateError {
 
 #[derive(Clone, Debug)]
 pub struct Client {
+    channel: Channel,
     stub: Stub,
     pub(super) device_id: u64,
     election_id: v1::Uint128,
@@ -36,9 +52,10 @@ pub struct Client {
 }
 
 impl Client {
-    pub(super) fn new(stub: Stub, config: &config::Switch, term: &Term) -> Self {
+    pub(super) fn new(channel: Channel, config: &config::Switch, term: &Term) -> Self {
         Self {
-            stub,
+            stub: transport::stub(&channel),
+            channel,
             device_id: config.device_id,
             election_id: term.id,
             timeout: config.timeout,
@@ -74,18 +91,44 @@ impl Client {
 
     /// Everything that matches one of `entities`.
     pub async fn read(&self, entities: Vec<Entity>) -> Result<Vec<Entity>, Error> {
-        let device_id = self.device_id;
-        let request = v1::ReadRequest {
-            device_id,
+        let mut found = Vec::new();
+        self.read_each(entities, |entity| found.push(entity))
+            .await?;
+        Ok(found)
+    }
+
+    /// As [`Client::read`], one at a time.
+    pub async fn read_each(
+        &self,
+        entities: Vec<Entity>,
+        mut each: impl FnMut(Entity),
+    ) -> Result<(), Error> {
+        let request = Request::new(v1::ReadRequest {
+            device_id: self.device_id,
             entities,
-        };
+        });
         let call = async {
-            let mut responses = self.stub.clone().read(request).await?.into_inner();
-            let mut found = responses.message().await?.unwrap_or_default().entities;
-            while let Some(more) = responses.message().await? {
-                found.extend(more.entities);
+            let mut grpc = Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
+            grpc.ready()
+                .await
+                .map_err(|error| Status::from_error(error.into()))?;
+            let path = PathAndQuery::from_static("/p4.v1.P4Runtime/Read");
+            let mut responses = grpc
+                .server_streaming(request, path, ProstCodec::default())
+                .await?
+                .into_inner();
+            while let Some(RawReadResponse { entities }) = responses.message().await? {
+                for chunk in entities.chunks(DECODED_AT_ONCE) {
+                    for bytes in chunk {
+                        each(
+                            Entity::decode(&bytes[..])
+                                .map_err(|error| Status::internal(error.to_string()))?,
+                        );
+                    }
+                    tokio::task::yield_now().await;
+                }
             }
-            Ok(found)
+            Ok(())
         };
         within(self.timeout * SLOW, "Read", call).await
     }

@@ -35,16 +35,19 @@ pub async fn connect(
     pipeline: &PipelineSource,
 ) -> Result<Connection, Error> {
     let elected = async {
-        let stub = transport::open(config).await?;
-        Ok((election::win(stub.clone(), config).await?, stub))
+        let channel = transport::open(config).await?;
+        Ok((
+            election::win(transport::stub(&channel), config).await?,
+            channel,
+        ))
     };
-    let (term, stub) = match elected.await {
+    let (term, channel) = match elected.await {
         Err(error @ (Error::Connect(_) | Error::Lost(_))) => {
             return Err(tls::verdict(config).await.unwrap_or(error));
         }
         elected => elected?,
     };
-    let client = Client::new(stub, config, &term);
+    let client = Client::new(channel, config, &term);
     let stream = Stream::new(client.clone(), term);
     let p4info = install::ensure(&client, pipeline).await?;
     Ok(Connection {

@@ -11,9 +11,9 @@ pub type Stub = P4RuntimeClient<Channel>;
 /// A failed Write has a detail for each of its updates in one trailer.
 const MAX_HEADERS: u32 = 16 << 20;
 /// BMv2 answers a Read in one message, however much it holds.
-const MAX_MESSAGE: usize = 1 << 30;
+pub const MAX_MESSAGE: usize = 1 << 30;
 
-pub async fn open(config: &config::Switch) -> Result<Stub, Error> {
+pub async fn open(config: &config::Switch) -> Result<Channel, Error> {
     let scheme = if config.tls.is_some() {
         "https"
     } else {
@@ -28,8 +28,11 @@ pub async fn open(config: &config::Switch) -> Result<Stub, Error> {
             .map_err(|error| Error::transport(&error, Error::Tls))?;
     }
     let (call, limit) = ("the connection attempt", config.timeout);
-    let channel = (tokio::time::timeout(limit, endpoint.connect()).await)
+    (tokio::time::timeout(limit, endpoint.connect()).await)
         .map_err(|_| Error::Timeout { call, limit })?
-        .map_err(|error| Error::transport(&error, Error::Connect))?;
-    Ok(Stub::new(channel).max_decoding_message_size(MAX_MESSAGE))
+        .map_err(|error| Error::transport(&error, Error::Connect))
+}
+
+pub fn stub(channel: &Channel) -> Stub {
+    Stub::new(channel.clone()).max_decoding_message_size(MAX_MESSAGE)
 }
