@@ -13,7 +13,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::{IpNet, Ipv6Net};
-use tracing::{info, warn};
+use tracing::warn;
 
 use self::wire::{Message, Station};
 use crate::config::{self, Config, Mac};
@@ -91,7 +91,7 @@ impl Discovery {
                 let mut neighbor = old.neighbors.remove(&wanted.address)?;
                 // Our question also tells the neighbour our new MAC.
                 if neighbor.mac.is_none() || old.mac != port.mac {
-                    neighbor.ask_at = now;
+                    (neighbor.ask_at, neighbor.unanswered) = (now, 0);
                 }
                 Some(neighbor)
             });
@@ -134,7 +134,6 @@ impl Discovery {
         if let Some(neighbor) = on.neighbors.get_mut(&address)
             && neighbor.hear(mac, overrides, now)
         {
-            info!(port, %address, %mac, "learnt a neighbor's MAC");
             self.outputs
                 .push_back(Output::Learned { port, address, mac });
         }
