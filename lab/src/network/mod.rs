@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use tempfile::TempDir;
 
 use self::fabric::Fabric;
@@ -106,24 +106,21 @@ impl Network {
     /// Waits until the agent says that its switch holds what it should.
     pub fn await_ready(&self, node: &str) -> Result<()> {
         let agent = self.agent(node);
-        let ended = eventually(|| {
+        // The inner result is final: there is no point in waiting for what has died.
+        eventually(|| {
             if let Some(status) = agent.exit_status() {
-                return Ok(Some(status));
+                let log = agent.log();
+                return Ok(Err(anyhow!("the agent ended with {status}:\n{log}")));
             }
-            let switch = agent.show("switch")?;
-            ensure!(
-                switch["state"] == "ready",
-                "the switch of {node} is {}",
-                switch["state"]
-            );
-            Ok(None)
-        })?;
-        match ended {
-            Some(status) => {
-                anyhow::bail!("the agent of {node} ended with {status}:\n{}", agent.log())
+            if let Err(death) = self.switch(node).check_alive() {
+                return Ok(Err(death));
             }
-            None => Ok(()),
-        }
+            let state = &agent.show("switch")?["state"];
+            ensure!(state == "ready", "the switch is {state}");
+            Ok(Ok(()))
+        })
+        .flatten()
+        .with_context(|| format!("{node} is not ready"))
     }
 
     /// Sends packets into a port, and returns what came of them once the network is quiet.
