@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use p4pcc_pcep::{Attributes, Path, PlspId, Record, StatefulFlags};
+use p4pcc_pcep::{Path, PlspId, Record, StatefulFlags};
 use tracing::{info, warn};
 
 use super::{Engine, inbox::Item, peer::Session};
@@ -22,17 +22,11 @@ impl Engine {
     /// RFC 8231 gives an empty PCUpd both meanings (§5.7.1, §6.2). Taken for "no path", a backup
     /// PCE's acknowledgements would bring down every LSP that it is given.
     pub(super) fn is_acknowledgement(&self, record: &Record, now: Instant) -> bool {
-        let is_empty = record.paths == [Path::default()]
-            && record.attributes == Attributes::default()
-            && record.lsp.bindings.is_empty();
-        let is_offered = |entry: &Entry| {
-            entry.offered.is_some_and(|at| now < at + ACKNOWLEDGEMENT)
-                && entry
-                    .lsp
-                    .as_policy()
-                    .is_some_and(|path| !path.paths.is_empty())
-        };
-        record.lsp.delegate && is_empty && self.lsps.get(record.lsp.plsp_id).is_some_and(is_offered)
+        let offered = self
+            .lsps
+            .get(record.lsp.plsp_id)
+            .and_then(|entry| entry.offered);
+        offered.is_some_and(|at| now < at + ACKNOWLEDGEMENT) && record.paths == [Path::default()]
     }
 
     /// A state synchronisation offers again all that its PCE holds.

@@ -103,10 +103,26 @@ impl<'a> Context<'a> {
         self.edit(id, &entry.lsp, record)
     }
 
-    /// A PCUpd that only confirms a delegation (RFC 8231 §5.7.1).
+    /// A PCUpd that may only confirm a delegation (RFC 8231 §5.7.1), and so leaves the paths be.
     pub fn acknowledge(&self, record: &Record) -> Result<Change> {
-        let id = record.lsp.plsp_id;
-        self.delegated(id).map(|_| Change::delegation(id, true))
+        let mut change = self.update(record)?;
+        let before = self.entry(change.id)?.lsp.as_policy();
+        if let (
+            Some(before),
+            [
+                (
+                    _,
+                    Some(Lsp {
+                        body: Body::Policy(path),
+                        ..
+                    }),
+                ),
+            ],
+        ) = (before, &mut change.edits[..])
+        {
+            path.paths.clone_from(&before.paths);
+        }
+        Ok(change)
     }
 
     fn create(&self, record: &Record) -> Result<Change> {

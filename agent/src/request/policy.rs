@@ -167,8 +167,10 @@ impl Context<'_> {
 
     /// The answer to our PCReq for this LSP.
     pub fn reply(&self, id: PlspId, reply: &Reply) -> Result<Change> {
-        let lsp = &self.entry(id)?.lsp;
-        let Some(mut path) = lsp.as_policy().cloned() else {
+        // Any PCE may compute, also one that is not stateful and is told of no LSP.
+        let lsp = self.inputs.lsps.get(id).map(|entry| &entry.lsp);
+        let Some((lsp, mut path)) = lsp.and_then(|lsp| Some((lsp, lsp.as_policy()?.clone())))
+        else {
             refuse!(
                 UNKNOWN_REQUEST_REFERENCE,
                 "LSP {id} is no longer the one that was asked about"

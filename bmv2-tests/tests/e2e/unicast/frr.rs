@@ -100,7 +100,7 @@ fn frr_pathd_synchronises_requests_and_obeys_the_lab_pce() -> Outcome {
     eventually(|| Ok(fs::metadata(home.join("zserv"))?))?;
     let config = pathd_config(pce.address().port(), port.address().port());
     let mut pathd = daemon(
-        Command::new(pathd).args(["--module", "pathd_pcep"]),
+        Command::new(pathd).args(["-M", "pathd_pcep"]),
         home,
         "pathd",
         &config,
@@ -108,9 +108,10 @@ fn frr_pathd_synchronises_requests_and_obeys_the_lab_pce() -> Outcome {
 
     let outcome = converse(&pce);
     // Only a daemon that is asked to stop removes its files from /var/tmp.
-    pathd.terminate()?;
-    zebra.terminate()?;
-    Ok(outcome.with_context(|| fs::read_to_string(home.join("pathd.log")).unwrap_or_default())?)
+    let stopped = pathd.terminate().and(zebra.terminate());
+    Ok(outcome
+        .and(stopped.map(drop))
+        .with_context(|| fs::read_to_string(home.join("pathd.log")).unwrap_or_default())?)
 }
 
 /// The daemons drop root for their own user.

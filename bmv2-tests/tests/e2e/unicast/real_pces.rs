@@ -238,7 +238,7 @@ fn ciscos_own_bytes_open_a_session_and_create_and_update_an_lsp() -> Outcome {
     let lsp = await_report(&pcc, |report| report.lsp.create)?.lsp;
     assert_eq!(
         (lsp.name, lsp.operational),
-        (Some("POL1_PCINITIATE_TEST".into()), Down)
+        (Some("POL1_PCINITATE_TEST".into()), Down)
     );
 
     // The update is for a PLSP-ID of the router that it was captured from.
