@@ -14,5 +14,6 @@ mod pipeline;
 mod replication;
 mod scenario;
 mod srv6;
+mod trees;
 mod unicast;
 mod weighted;
