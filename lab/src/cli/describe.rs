@@ -32,10 +32,11 @@ pub fn report(report: &Record) -> String {
         state(lsp.operational)
     }];
     facts.extend(lsp.error.map(|code| code.to_string()));
-    facts.extend(
-        lsp.instance
-            .map(|held| format!("tree {} instance {}", held.tree, held.instance)),
-    );
+    facts.extend(lsp.instance.map(|held| match held.tree.get() {
+        // A root withdraws an instance by its id alone (SR P2MP §4.3.8.1).
+        0 => format!("instance {}", held.instance),
+        tree => format!("tree {tree} instance {}", held.instance),
+    }));
     facts.extend(report.cci.as_ref().map(|cci| {
         format!("{:?} on label {}", cci.role, Label::from_high_bits(cci.sid)).to_lowercase()
     }));

@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use p4pcc_pcep::{Label, LeafType, Message, P2mpInstance, PathId, Record, Role, TreeId};
+use p4pcc_pcep::{EndPoints, Label, LeafType, Message, P2mpInstance, PathId, Record, Role, TreeId};
 
 use super::lsps::instance_of;
 use super::{Intent, Pcc, Route, Segment, TreePath, deletion};
@@ -270,7 +270,10 @@ impl Tree {
                 sent.with_context(|| format!("segment at {node}"))?;
             }
         }
-        if !self.is_active(instance) {
+        // Leaves may have changed further down, where the root's own segment does not show it.
+        let reported = self.segment(&self.root, instance);
+        if !self.is_active(instance) || reported.as_deref().map(leaves_of) != Some(leaves_of(&path))
+        {
             has_changed = true;
             let activation = path.edit(|record| {
                 record
@@ -279,9 +282,15 @@ impl Tree {
                     .iter_mut()
                     .for_each(|held| held.activate = true)
             });
-            self.pcc(&self.root)?
-                .update(&activation)
-                .context("activation")?;
+            let answer = self.pcc(&self.root)?.try_update(&activation)?;
+            // A tree without leaves is DOWN.
+            let is_empty = leaves_of(&path).is_empty();
+            if is_empty {
+                answer.report()
+            } else {
+                answer.up()
+            }
+            .context("activation")?;
         }
         Ok(self.remove(|node, segment| {
             instance_of(segment) == instance && !plan.0.contains_key(node)
@@ -296,10 +305,8 @@ impl Tree {
             .context("the root has removed the tree")?;
         let mut path = TreePath::new(&self.name, self.root_id)
             .tree_id(self.id.get())
-            .instance(instance);
-        if !leaves.is_empty() {
-            path = path.leaves(LeafType::ReplaceAll, leaves);
-        }
+            .instance(instance)
+            .leaves(LeafType::ReplaceAll, leaves);
         // §5.6.1: once an instance is active, every update of it has the A flag.
         if self.is_active(instance) {
             path = path.active();
@@ -398,6 +405,14 @@ fn label_of(segment: &Record) -> Option<u32> {
         .cci
         .as_ref()
         .map(|cci| Label::from_high_bits(cci.sid).get())
+}
+
+fn leaves_of(path: &Record) -> BTreeSet<IpAddr> {
+    let lists = path.end_points.iter().flat_map(|ends| match ends {
+        EndPoints::P2mp { leaves, .. } => &leaves[..],
+        EndPoints::P2p { .. } => &[],
+    });
+    lists.copied().collect()
 }
 
 fn free_label(pcc: &Pcc) -> Result<u32> {
