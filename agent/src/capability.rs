@@ -56,7 +56,12 @@ pub fn open(config: &Config, pce: &config::Pce) -> Open {
     };
     let p2mp = P2mpCapability {
         instances: INSTANCES,
-        replications: config.p2mp.max_branches,
+        // Without PATH-ATTRIB, a message has room for one ERO.
+        replications: if config.multipath.enabled {
+            config.p2mp.max_branches
+        } else {
+            1
+        },
     };
     let mut multipath = multipath_capability(config);
     if let Some(capability) = multipath

@@ -20,6 +20,12 @@ pub struct Branch {
 }
 
 impl Branch {
+    /// Whether it is a primary, or a backup that these failed ports switch on.
+    pub fn is_on(&self, down: PortSet) -> bool {
+        self.protects
+            .is_none_or(|(watch, unless)| watch & down != 0 && unless & down == unless)
+    }
+
     fn purpose(&self) -> (Pool, u64) {
         let pool = if self.protects.is_some() {
             Pool::Backup
@@ -124,11 +130,12 @@ impl<'a> Builder<'a> {
                         .protects
                         .map(|(watch, unless)| tables::backup_branch(id, watch, unless)),
                 );
-                replicas.push(Replica {
-                    port: branch.hop.port,
-                    instance: id,
-                });
             }
+            // Not only when new: two instances may have a branch in common.
+            replicas.push(Replica {
+                port: branch.hop.port,
+                instance: id,
+            });
         }
 
         let clone_session = (self.program_of(UnitKey::Receivers))

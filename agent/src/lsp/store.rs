@@ -119,18 +119,20 @@ impl Store {
             })
     }
 
-    /// The highest Tree-ID in use under a root.
-    pub fn last_tree(&self, root: IpAddr) -> Option<TreeId> {
+    /// The trees of a root, by Tree-ID.
+    pub fn trees(&self, root: IpAddr) -> impl DoubleEndedIterator<Item = TreeKey> {
         let bound = |id| {
             UnitKey::Tree(TreeKey {
                 root,
                 id: TreeId(id),
             })
         };
-        match self.units.range(bound(0)..=bound(u32::MAX)).next_back()? {
-            (UnitKey::Tree(tree), _) => Some(tree.id),
-            _ => None,
-        }
+        self.units
+            .range(bound(0)..=bound(u32::MAX))
+            .filter_map(|(unit, _)| match unit {
+                UnitKey::Tree(tree) => Some(*tree),
+                _ => None,
+            })
     }
 
     pub fn holder(&self, sid: LocalSid) -> Option<UnitKey> {

@@ -2,10 +2,10 @@
 
 use std::{fmt, net::IpAddr};
 
-use p4pcc_pcep::{Cci, InstanceId, Label, Path, TreeId};
+use p4pcc_pcep::{Cci, InstanceId, Label, Name, Path, TreeId};
 use serde::{Deserialize, Serialize};
 
-use super::Candidacy;
+use super::{Body, Candidacy, Lsp};
 
 /// Tree instances in one LSP (SR P2MP §4.3.4).
 pub const INSTANCES: u16 = 2;
@@ -58,6 +58,25 @@ pub struct Segment {
     pub branches: Vec<Path>,
 }
 
+impl Lsp {
+    /// The next version of a tree's LSP.
+    pub fn with_tree(&self, tree: TreeLsp) -> Self {
+        Self {
+            name: self.name.clone(),
+            origin: self.origin,
+            body: Body::Tree(tree),
+        }
+    }
+
+    /// The symbolic name stands in where no association names the policy.
+    pub fn policy_name(&self) -> &Name {
+        let named = self
+            .candidacy()
+            .and_then(|candidacy| candidacy.policy_name.as_ref());
+        named.unwrap_or(&self.name)
+    }
+}
+
 impl TreeLsp {
     pub fn new(tree: TreeKey) -> Self {
         Self {
@@ -77,6 +96,13 @@ impl TreeLsp {
         self.instances
             .iter()
             .filter_map(|instance| Some((instance.id, instance.segment.as_ref()?)))
+    }
+
+    /// The instance that it replaces goes (SR P2MP §4.3.4).
+    pub fn activate(&mut self, id: InstanceId) {
+        if let Some(old) = self.active.replace(id).filter(|&old| old != id) {
+            self.remove(old);
+        }
     }
 
     pub fn remove(&mut self, id: InstanceId) {

@@ -1,7 +1,9 @@
 //! The copies that one replication segment sends, and their backups (SR P2MP §4.3.6).
 //!
 //! They are the same whether ports are up or down. Each backup is installed with the ports that
-//! switch it on, so that repair is the one write to the port state.
+//! switch it on, so that repair is the one write to the port state. [`settle`] has the exception.
+
+use std::cmp::Reverse;
 
 use p4pcc_pcep::{Label, Operational, Path, Subobject};
 
@@ -26,11 +28,8 @@ pub struct BranchPlan {
 impl BranchPlan {
     /// Whether a copy leaves by it, given the ports that are down.
     pub fn forwards(&self, down: PortSet) -> bool {
-        self.replicas.iter().any(|Branch { hop, protects }| {
-            hop.port_bit & down == 0
-                && protects
-                    .is_none_or(|(watch, unless)| watch & down != 0 && unless & down == unless)
-        })
+        let sends = |replica: &Branch| replica.hop.port_bit & down == 0 && replica.is_on(down);
+        self.replicas.iter().any(sends)
     }
 
     pub fn state(&self, down: PortSet, instance: Operational) -> Operational {
@@ -74,6 +73,8 @@ impl Planner<'_> {
                 }
             }
         }
+        let down = self.db.ports_down();
+        plans.iter_mut().for_each(|plan| settle(plan, down));
         plans
     }
 
@@ -174,11 +175,31 @@ impl Planner<'_> {
 
 /// A backup that several primaries share sends one copy, however many of them have failed.
 fn add(replicas: &mut Vec<Branch>, hop: Hop, protects: Option<(PortSet, PortSet)>) {
-    let Some(shared) = replicas.iter_mut().find(|replica| replica.hop == hop) else {
-        return replicas.push(Branch { hop, protects });
+    let unless = |protects: Option<(PortSet, PortSet)>| protects.map(|(_, unless)| unless);
+    let is_alike =
+        |other: &&mut Branch| other.hop == hop && unless(other.protects) == unless(protects);
+    match replicas.iter_mut().find(is_alike) {
+        Some(shared) => {
+            shared.protects = shared.protects.zip(protects).map(|(a, b)| (a.0 | b.0, a.1))
+        }
+        None => replicas.push(Branch { hop, protects }),
+    }
+}
+
+/// Leaves one replica for each hop. Primaries that try different ports before a shared backup give
+/// it several conditions, of which the switch can hold one: both could double a packet. It gets
+/// the one that is met, or else the one that needs the fewest failures.
+fn settle(plan: &mut BranchPlan, down: PortSet) {
+    let urgency = |replica: &&Branch| {
+        let failures = replica.protects.map(|(_, unless)| unless.count_ones());
+        (replica.is_on(down), Reverse(failures))
     };
-    shared.protects = shared
-        .protects
-        .zip(protects)
-        .map(|(a, b)| (a.0 | b.0, a.1 & b.1));
+    let best = |hop: &Hop| {
+        plan.replicas
+            .iter()
+            .filter(|replica| replica.hop == *hop)
+            .max_by_key(urgency)
+            .cloned()
+    };
+    plan.replicas = plan.hops.iter().filter_map(best).collect();
 }

@@ -17,7 +17,7 @@ use p4pcc_pcep::{Color, ExplicitNull, Label, PlspId};
 
 pub use self::{
     selection::{Candidate, Selection},
-    tree::TreePlan,
+    tree::{TreePlan, enters},
 };
 use crate::{
     config::Config,

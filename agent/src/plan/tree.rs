@@ -9,7 +9,7 @@ use super::{Planner, branches::BranchPlan, node::receiver_ports};
 use crate::{
     config::{Source, TreeRef},
     fib::{Builder, Full, UnitKey},
-    lsp::{Candidacy, DEFAULT_PREFERENCE, Instance, Segment, Status, TreeKey, TreeLsp},
+    lsp::{Candidacy, DEFAULT_PREFERENCE, Instance, Lsp, Segment, Status, TreeKey, TreeLsp},
     pipeline::tables::{self, PortSet},
 };
 
@@ -82,15 +82,13 @@ impl<'a> Planner<'a> {
                     }
                     false => Vec::new(),
                 };
-                let is_valid =
-                    delivers || branches.iter().any(|branch| branch.forwards(ports_down));
                 segments.push(SegmentPlan {
                     holder,
                     instance,
                     asked,
-                    branches,
                     receivers,
-                    is_valid,
+                    is_valid: delivers || branches.iter().any(|branch| branch.forwards(ports_down)),
+                    branches,
                 });
             }
         }
@@ -105,10 +103,18 @@ impl<'a> Planner<'a> {
                 .candidacy
                 .as_ref()
                 .map_or(DEFAULT_PREFERENCE, |candidacy| candidacy.preference);
+            // Receivers at the root are no reason to stay on a path that has lost all the others.
+            let is_cut_off = !plan.branches.is_empty()
+                && !plan
+                    .branches
+                    .iter()
+                    .any(|branch| branch.forwards(ports_down));
+            let rank = lsp.candidacy.as_ref().map(Candidacy::rank);
             Some((
+                !is_cut_off && plan.is_valid,
                 plan.is_valid,
                 preference,
-                lsp.candidacy.as_ref().map(Candidacy::rank),
+                rank,
                 plan.instance,
             ))
         });
@@ -140,12 +146,9 @@ impl<'a> Planner<'a> {
                 if plan.forwarding != Some(segment.instance) {
                     continue;
                 }
-                let sources = self
-                    .config
-                    .multicast
-                    .sources
-                    .iter()
-                    .filter(|source| self.enters(source, tree));
+                let lsps = || self.lsps.members(UnitKey::Tree(tree)).map(|(_, lsp)| lsp);
+                let sources = self.config.multicast.sources.iter();
+                let sources = sources.filter(|source| enters(source, tree, lsps()));
                 out.extend(
                     sources
                         .map(|source| tables::multicast_route(source.source, source.group, target)),
@@ -178,17 +181,13 @@ impl<'a> Planner<'a> {
             _ => segment.is_root && (is_leaf() || is_named()),
         }
     }
+}
 
-    fn enters(&self, source: &Source, tree: TreeKey) -> bool {
-        source.root.is_none_or(|root| root == tree.root)
-            && match &source.tree {
-                TreeRef::Id(id) => *id == tree.id.0,
-                TreeRef::Policy(name) => self.lsps.members(UnitKey::Tree(tree)).any(|(_, lsp)| {
-                    let policy = lsp
-                        .candidacy()
-                        .and_then(|candidacy| candidacy.policy_name.as_ref());
-                    *policy.unwrap_or(&lsp.name) == **name
-                }),
-            }
-    }
+/// Whether an (S,G) is configured to enter the tree that has these LSPs.
+pub fn enters<'l>(source: &Source, tree: TreeKey, mut lsps: impl Iterator<Item = &'l Lsp>) -> bool {
+    source.root.is_none_or(|root| root == tree.root)
+        && match &source.tree {
+            TreeRef::Id(id) => *id == tree.id.0,
+            TreeRef::Policy(name) => lsps.any(|lsp| *lsp.policy_name() == **name),
+        }
 }

@@ -49,12 +49,7 @@ impl Reporter<'_> {
             Body::Policy(path) => {
                 vec![self.candidate_path(now, path, known.and_then(Lsp::as_policy))]
             }
-            Body::Tree(tree) => self.tree(
-                now,
-                tree,
-                known.and_then(Lsp::as_tree),
-                answer.and_then(|answer| answer.instance),
-            ),
+            Body::Tree(tree) => self.tree(now, tree, known.and_then(Lsp::as_tree), answer),
         };
         answering(answer, records.first_mut());
         records

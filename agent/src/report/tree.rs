@@ -11,50 +11,64 @@ use crate::{
     srdb::unspecified_like,
 };
 
+/// A candidate path that has no instance is reported with this one (§4.3.2).
+const NO_INSTANCE: InstanceId = InstanceId(0);
+
 impl Reporter<'_> {
-    /// An answer reports the instance that was asked about, and then those that the request has
-    /// removed, as §4.3.4 wants after an activation.
+    /// The first record is the answer, if one is due. Instances that have gone are withdrawn
+    /// after those that stay, which makes the two reports of §4.3.4.
     pub(super) fn tree(
         &self,
         now: Snapshot<'_>,
         tree: &TreeLsp,
         known: Option<&TreeLsp>,
-        asked: Option<P2mpInstance>,
+        answer: Option<Answer>,
     ) -> Vec<Record> {
-        let mut parts = now.status.parts();
+        let mut states = now.status.parts();
         let mut records: Vec<_> = tree
             .instances
             .iter()
-            .map(|instance| self.instance(now, tree, instance, &mut parts))
+            .map(|instance| self.instance(now, tree, instance, &mut states))
             .collect();
-        let id_of = |record: &Record| record.lsp.instance.map(|named| named.instance);
-        let gone = known
-            .iter()
-            .flat_map(|known| &known.instances)
-            .filter(|old| tree.instance(old.id).is_none());
-        let mut removals: Vec<_> = gone.map(|old| self.removed(now, tree, old)).collect();
+        let asked = answer.and_then(|answer| answer.instance);
+        let asked_id = asked
+            .map(|asked| asked.instance)
+            .filter(|&id| id != NO_INSTANCE);
 
-        if let Some(asked) = asked.filter(|asked| asked.instance.0 != 0) {
-            records.retain(|record| id_of(record) == Some(asked.instance));
-            match records
-                .first_mut()
-                .and_then(|record| record.lsp.instance.as_mut())
-            {
-                // A PCE takes an A flag that it did not send for an error (§5.6.1).
-                Some(named) => named.activate = asked.activate,
-                None if removals.is_empty() => {
-                    removals.push(self.removed(now, tree, &bare(asked.instance)))
-                }
-                None => {}
-            }
-        } else if records.is_empty() {
-            records.push(self.instance(now, tree, &bare(InstanceId(0)), &mut parts));
+        let mut gone: Vec<_> = known.iter().flat_map(|known| &known.instances).collect();
+        let unknown = asked_id
+            .map(bare)
+            .filter(|asked| gone.iter().all(|old| old.id != asked.id));
+        gone.extend(&unknown);
+        for old in gone
+            .into_iter()
+            .filter(|old| tree.instance(old.id).is_none())
+        {
+            let record = self.removed(now, tree, old);
+            records.push(if asked_id == Some(old.id) {
+                record
+            } else {
+                withdrawal(record)
+            });
         }
-        records.append(&mut removals);
+        // Last, since a PCE takes the removal of the last instance for that of the path.
+        if tree.instances.is_empty() {
+            records.push(self.instance(now, tree, &bare(NO_INSTANCE), &mut states));
+        }
+        // No END-POINTS object would mean no change (§5.5.2).
+        if tree.leaves.is_empty() && known.is_some_and(|known| !known.leaves.is_empty()) {
+            records
+                .iter_mut()
+                .for_each(|record| record.end_points = vec![leaves(tree)]);
+        }
+
+        records.sort_by_key(|record| record.lsp.instance.map(|named| named.instance) != asked_id);
+        if answer.is_some() {
+            echo_activation(&mut records, asked.is_some_and(|asked| asked.activate));
+        }
         records
     }
 
-    /// When nobody asked, an all-zero TLV says that the whole LSP is gone (§4.3.8.1).
     pub(super) fn tree_removal(
         &self,
         gone: Snapshot<'_>,
@@ -63,13 +77,13 @@ impl Reporter<'_> {
     ) -> Record {
         let id = answer
             .and_then(|answer| answer.instance)
-            .map_or(InstanceId(0), |asked| asked.instance);
-        let mut record = self.removed(gone, tree, tree.instance(id).unwrap_or(&bare(id)));
-        if let (None, Some(named)) = (answer, &mut record.lsp.instance) {
-            (named.root, named.tree, named.remove) =
-                (unspecified_like(named.root), TreeId(0), false);
+            .map_or(NO_INSTANCE, |asked| asked.instance);
+        let record = self.removed(gone, tree, tree.instance(id).unwrap_or(&bare(id)));
+        if answer.is_some() {
+            record
+        } else {
+            withdrawal(record)
         }
-        record
     }
 
     fn removed(&self, now: Snapshot<'_>, tree: &TreeLsp, instance: &Instance) -> Record {
@@ -113,11 +127,7 @@ impl Reporter<'_> {
             ));
         }
         if !tree.leaves.is_empty() {
-            record.end_points.push(EndPoints::P2mp {
-                leaf_type: LeafType::ReplaceAll,
-                source: root,
-                leaves: tree.leaves.clone(),
-            });
+            record.end_points.push(leaves(tree));
         }
         if let Some(segment) = &instance.segment {
             record.cci = Some(segment.cci.clone());
@@ -125,7 +135,6 @@ impl Reporter<'_> {
                 let operational = states.next().unwrap_or_default();
                 let attrib = branch.attrib.clone().map(|attrib| PathAttrib {
                     operational,
-                    unknown: Default::default(),
                     ..attrib
                 });
                 record.paths.push(Path {
@@ -144,4 +153,36 @@ impl Reporter<'_> {
 
 fn bare(id: InstanceId) -> Instance {
     Instance { id, segment: None }
+}
+
+fn leaves(tree: &TreeLsp) -> EndPoints {
+    EndPoints::P2mp {
+        leaf_type: LeafType::ReplaceAll,
+        source: tree.tree.root,
+        leaves: tree.leaves.clone(),
+    }
+}
+
+/// A removal that nobody asked for has only the Instance-ID in its TLV, and 0 there says that the
+/// whole LSP is gone (§4.3.8.1).
+fn withdrawal(mut record: Record) -> Record {
+    if let Some(named) = &mut record.lsp.instance {
+        (named.root, named.tree, named.remove) = (unspecified_like(named.root), TreeId(0), false);
+    }
+    record
+}
+
+/// An answer has the A flag exactly if the request had (§5.6.1). Where that hides an active
+/// instance, a report of its own follows.
+fn echo_activation(records: &mut Vec<Record>, asked: bool) {
+    let Some(answer) = records.first_mut() else {
+        return;
+    };
+    let hidden = (answer.lsp.instance)
+        .is_some_and(|named| named.activate && !asked)
+        .then(|| answer.clone());
+    if let Some(named) = &mut answer.lsp.instance {
+        named.activate = asked;
+    }
+    records.extend(hidden);
 }

@@ -3,6 +3,7 @@
 
 mod association;
 mod binding;
+mod instance;
 mod paths;
 mod policy;
 mod segment;
@@ -227,7 +228,7 @@ impl<'a> Context<'a> {
         if let (Some(tree), Some(named)) = (entry.lsp.as_tree(), record.lsp.instance)
             && named.instance.0 != 0
         {
-            return tree::remove_instance(id, &entry.lsp, tree, named);
+            return instance::remove_instance(id, &entry.lsp, tree, named);
         }
         if !entry.is_pce_initiated() {
             refuse!(LSP_NOT_PCE_INITIATED, "LSP {id} is from the configuration");

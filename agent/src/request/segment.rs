@@ -1,6 +1,6 @@
 //! A replication segment in a request: its CCI and its branches (SR P2MP §5.7).
 
-use p4pcc_pcep::{Cci, InstanceId, Label, Path, PlspId, Role};
+use p4pcc_pcep::{Cci, InstanceId, Label, Path, PathAttrib, PlspId, Role};
 
 use super::{
     Context,
@@ -10,6 +10,7 @@ use crate::{
     config::CciLabel,
     fib::UnitKey,
     lsp::{LocalSid, Segment, TreeLsp, is_pure_backup},
+    pipeline::tables::PortSet,
     plan::Planner,
     refusal::{Result, refuse},
 };
@@ -23,11 +24,11 @@ impl Context<'_> {
         cci: &Cci,
         paths: &[Path],
     ) -> Result<Segment> {
-        let in_candidate =
-            tree.candidacy.is_some() || self.candidate_with(tree.tree, instance).is_some();
         let is_root = match cci.role {
+            // The head of a bypass takes in only what other segments send it.
+            Role::Head if tree.tree.is_shared() => false,
             Role::Head => self.check_root(tree.tree).map(|()| true)?,
-            Role::Bud => in_candidate,
+            Role::Bud => tree.candidacy.is_some() || self.is_ours(tree.tree.root),
             Role::Transit | Role::Leaf if tree.candidacy.is_none() => false,
             role => refuse!(
                 INVALID_CCI,
@@ -36,7 +37,24 @@ impl Context<'_> {
             ),
         };
         let label = self.label(cci, is_root)?;
+        self.check_unique(id, tree, instance, label, is_root)?;
+        Ok(Segment {
+            cci: cci.clone(),
+            label,
+            is_root,
+            branches: self.branches(cci.role, paths)?,
+        })
+    }
 
+    /// A node has one segment for an instance (RFC 9960 §2.3), and one use for a label.
+    fn check_unique(
+        &self,
+        id: PlspId,
+        tree: &TreeLsp,
+        instance: InstanceId,
+        label: Option<Label>,
+        is_root: bool,
+    ) -> Result<()> {
         let others = self
             .inputs
             .lsps
@@ -47,10 +65,11 @@ impl Context<'_> {
                 .map(move |(at, segment)| (holder, at, segment))
         });
         for (holder, at, other) in held.filter(|&(holder, at, _)| (holder, at) != (id, instance)) {
-            if at == instance && !tree.tree.is_shared() {
+            if at == instance {
                 refuse!(
                     INVALID_CCI,
-                    "LSP {holder} already holds the segment of instance {instance}"
+                    "LSP {holder} already holds the segment of {}, instance {instance}",
+                    tree.tree
                 );
             }
             // Only one instance at the root takes traffic in, so there they may share a label.
@@ -79,12 +98,7 @@ impl Context<'_> {
                 refuse!(UNABLE_TO_ALLOCATE_CCI, "label {sid} belongs to {unit}");
             }
         }
-        Ok(Segment {
-            cci: cci.clone(),
-            label,
-            is_root,
-            branches: self.branches(cci.role, paths)?,
-        })
+        Ok(())
     }
 
     fn label(&self, cci: &Cci, is_root: bool) -> Result<Option<Label>> {
@@ -125,7 +139,6 @@ impl Context<'_> {
             .cloned()
             .collect();
         for attrib in branches.iter_mut().filter_map(|path| path.attrib.as_mut()) {
-            (attrib.weight, attrib.color, attrib.forward_class) = (None, None, None);
             if attrib.reverse {
                 refuse!(
                     INVALID_OPPOSITE_PATH_MAPPING,
@@ -133,6 +146,11 @@ impl Context<'_> {
                     attrib.id
                 );
             }
+            *attrib = PathAttrib {
+                id: attrib.id,
+                backup: attrib.backup.take(),
+                ..PathAttrib::default()
+            };
         }
         if role == Role::Leaf && !branches.is_empty() {
             refuse!(
@@ -149,12 +167,40 @@ impl Context<'_> {
                 branches.len() - backups
             );
         }
+        self.check_next_hops(&branches)?;
+        Ok(branches)
+    }
+
+    /// Every branch must resolve, and a backup must avoid the link that it is named for.
+    fn check_next_hops(&self, branches: &[Path]) -> Result<()> {
         let mut planner = Planner::new(self.inputs);
+        let mut exits: Vec<(&PathAttrib, PortSet)> = Vec::new();
         for (index, path) in branches.iter().enumerate() {
-            planner
+            let hops = planner
                 .branch_hops(&path.ero, true)
                 .map_err(|refusal| refusal.within(path_name(index, path)))?;
+            let ports = hops.iter().fold(0, |ports, hop| ports | hop.port_bit);
+            exits.extend(path.attrib.as_ref().map(|attrib| (attrib, ports)));
         }
-        Ok(branches)
+        for &(primary, ports) in exits.iter().filter(|(_, ports)| ports.count_ones() == 1) {
+            let is_named = |id| {
+                primary
+                    .backup
+                    .iter()
+                    .any(|backup| backup.paths.contains(&id))
+            };
+            if let Some((backup, _)) = exits
+                .iter()
+                .find(|exit| exit.1 == ports && is_named(exit.0.id))
+            {
+                refuse!(
+                    PATH_BACKUP_NOT_SUPPORTED,
+                    "backup path {} leaves by the same port as path {}",
+                    backup.id,
+                    primary.id
+                );
+            }
+        }
+        Ok(())
     }
 }

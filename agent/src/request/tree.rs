@@ -1,17 +1,19 @@
-//! Requests about an SR P2MP tree: its candidate paths, leaves and instances.
+//! Requests about an SR P2MP Policy: its identity, its candidate paths and their leaves.
 
 use std::net::IpAddr;
 
+use indexmap::IndexSet;
 use p4pcc_pcep::{
-    AssociationType, EndPoints, ExtendedId, InstanceId, LeafType, P2mpInstance, PathSetupType,
-    PlspId, Record, TreeId,
+    AssociationType, EndPoints, ExtendedId, LeafType, P2mpInstance, PathSetupType, PlspId, Record,
+    TreeId,
 };
 
-use super::{Change, Context};
+use super::{Change, Context, instance::remove_instance};
 use crate::{
     config::TreeRef,
     fib::UnitKey,
-    lsp::{Body, Edit, INSTANCES, Instance, Lsp, Origin, TreeKey, TreeLsp},
+    lsp::{Lsp, TreeKey, TreeLsp},
+    plan::enters,
     refusal::{Result, refusal, refuse},
 };
 
@@ -33,7 +35,7 @@ fn named(record: &Record) -> Result<P2mpInstance> {
     })
 }
 
-fn check_names(named: P2mpInstance, id: PlspId, tree: TreeKey) -> Result<()> {
+pub(super) fn check_names(named: P2mpInstance, id: PlspId, tree: TreeKey) -> Result<()> {
     if !names(named, tree) {
         refuse!(
             SR_POLICY_IDENTIFIERS_MISMATCH,
@@ -45,52 +47,21 @@ fn check_names(named: P2mpInstance, id: PlspId, tree: TreeKey) -> Result<()> {
     Ok(())
 }
 
-fn with_tree(lsp: &Lsp, tree: TreeLsp) -> Option<Lsp> {
-    Some(Lsp {
-        name: lsp.name.clone(),
-        origin: lsp.origin,
-        body: Body::Tree(tree),
-    })
-}
-
-/// An instance that is already gone is no error: activation removes the old one at the root, and
-/// appendix B has the PCE delete it again. A PCE's LSP goes with its last instance.
-pub(super) fn remove_instance(
-    id: PlspId,
-    lsp: &Lsp,
-    before: &TreeLsp,
-    named: P2mpInstance,
-) -> Result<Change> {
-    check_names(named, id, before.tree)?;
-    let mut tree = before.clone();
-    tree.remove(named.instance);
-    let is_gone =
-        tree.instances.is_empty() && !before.instances.is_empty() && lsp.origin == Origin::Pce;
-    let after = with_tree(lsp, tree).filter(|_| !is_gone);
-    Ok(Change {
-        instance: Some(P2mpInstance {
-            activate: false,
-            ..named
-        }),
-        ..Change::new(id, after)
-    })
-}
-
 impl Context<'_> {
     /// An LSP with nothing but its identity yet.
     pub(super) fn new_tree(&self, id: PlspId, record: &Record) -> Result<TreeLsp> {
         let named = named(record)?;
+        if named.remove {
+            refuse!(
+                UNACCEPTABLE_INSTANTIATION_PARAMETERS,
+                "a new LSP has no instance that the R flag could remove"
+            );
+        }
         let mut tree = TreeLsp::new(TreeKey {
             root: named.root,
             id: named.tree,
         });
         let association = self.policy_association(record, AssociationType::P2mpSrPolicy)?;
-        if association.is_none() && record.cci.is_none() {
-            refuse!(
-                CCI_MISSING,
-                "there is neither a CCI, for a replication segment, nor an association, for a candidate path"
-            );
-        }
         if association.is_some() {
             self.check_root(tree.tree)?;
             tree.candidacy = Some(self.new_candidacy(id, association)?);
@@ -124,8 +95,9 @@ impl Context<'_> {
                     .any(|source| source.tree == TreeRef::Id(id.0))
         };
         let above = lsps
-            .last_tree(root)
-            .map_or(1, |last| last.0.saturating_add(1));
+            .trees(root)
+            .next_back()
+            .map_or(1, |last| last.id.0.saturating_add(1));
         (above..=u32::MAX)
             .chain(1..above)
             .map(TreeId)
@@ -158,33 +130,18 @@ impl Context<'_> {
 
         let mut tree = before.clone();
         self.edit_policy(id, &mut tree, record)?;
-        edit_leaves(&mut tree.leaves, &record.end_points)?;
-        if record.cci.is_none() && record.paths.iter().any(|path| !path.ero.is_empty()) {
-            refuse!(CCI_MISSING, "branches come without a CCI");
+        edit_leaves(&mut tree, &record.end_points)?;
+        let mut edits = self.edit_instance(id, &mut tree, &mut named, record)?;
+        let (key, is_active) = (tree.tree, tree.active.is_some());
+        let after = lsp.with_tree(tree);
+        if is_active && (before.active.is_none() || after.policy_name() != lsp.policy_name()) {
+            self.check_sources(key, &after)?;
         }
-        let mut edits = Vec::new();
-        if let Some(instance) = self.instance_meant(id, &tree, record, named)? {
-            named.instance = instance;
-            let index = self.place(id, &mut tree, instance)?;
-            if let Some(cci) = &record.cci {
-                tree.instances[index].segment =
-                    Some(self.segment(id, &tree, instance, cci, &record.paths)?);
-            }
-            if named.activate {
-                edits = self.activate(id, &mut tree, instance)?;
-            } else if tree.active == Some(instance) && self.terms.strict {
-                refuse!(
-                    INVALID_ACTIVE_INSTANCE,
-                    "an update of active instance {instance} must have the A flag"
-                );
-            }
-        }
-        edits.push((id, with_tree(lsp, tree)));
+        edits.push((id, Some(after)));
         Ok(Change {
-            id,
             edits,
-            delegated: true,
             instance: Some(named),
+            ..Change::new(id, None)
         })
     }
 
@@ -216,134 +173,40 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// Instance-ID 0 is a shared segment's own. Elsewhere it means the only instance, or has the
-    /// root choose one for a new candidate path (§4.3.3.2).
-    fn instance_meant(
-        &self,
-        id: PlspId,
-        tree: &TreeLsp,
-        record: &Record,
-        named: P2mpInstance,
-    ) -> Result<Option<InstanceId>> {
-        if named.instance.0 != 0 || tree.tree.is_shared() {
-            return Ok(Some(named.instance));
-        }
-        let is_new = self.inputs.lsps.get(id).is_none();
-        match &tree.instances[..] {
-            [only] => Ok(Some(only.id)),
-            _ if !is_new && record.cci.is_none() && !named.activate => Ok(None),
-            [] if tree.candidacy.is_some() => {
-                let is_free = |&instance: &InstanceId| {
-                    self.inputs
-                        .lsps
-                        .tree_lsps(tree.tree)
-                        .all(|(_, lsp)| lsp.instance(instance).is_none())
-                };
-                Ok((1..=u16::MAX).map(InstanceId).find(is_free))
-            }
-            _ => refuse!(
-                INVALID_CCI,
-                "Instance-ID 0 is reserved; a shared segment also has root 0"
-            ),
-        }
-    }
-
-    /// The instance's position in the LSP, where it is added if it is new.
-    fn place(&self, id: PlspId, tree: &mut TreeLsp, instance: InstanceId) -> Result<usize> {
-        if let Some(index) = tree.instances.iter().position(|held| held.id == instance) {
-            return Ok(index);
-        }
-        if tree.instances.len() >= INSTANCES.into() {
-            refuse!(
-                UNACCEPTABLE_INSTANTIATION_PARAMETERS,
-                "LSP {id} already has the {INSTANCES} instances advertised"
-            );
-        }
-        if let Some((other, _)) = self
-            .candidate_with(tree.tree, instance)
-            .filter(|_| tree.candidacy.is_some())
+    /// An (S,G) enters one tree, but its name or Tree-ID may fit several. The first keeps it.
+    fn check_sources(&self, tree: TreeKey, lsp: &Lsp) -> Result<()> {
+        let (lsps, sources) = (self.inputs.lsps, &self.inputs.config.multicast.sources);
+        let members = |tree| lsps.members(UnitKey::Tree(tree)).map(|(_, lsp)| lsp);
+        for source in sources
+            .iter()
+            .filter(|source| enters(source, tree, members(tree).chain([lsp])))
         {
-            refuse!(
-                UNACCEPTABLE_INSTANTIATION_PARAMETERS,
-                "instance {instance} belongs to the candidate path of LSP {other}"
-            );
-        }
-        tree.instances.push(Instance {
-            id: instance,
-            segment: None,
-        });
-        Ok(tree.instances.len() - 1)
-    }
-
-    pub(super) fn candidate_with(
-        &self,
-        tree: TreeKey,
-        instance: InstanceId,
-    ) -> Option<(PlspId, &TreeLsp)> {
-        self.inputs
-            .lsps
-            .tree_lsps(tree)
-            .find(|(_, lsp)| lsp.candidacy.is_some() && lsp.instance(instance).is_some())
-    }
-
-    /// Activates the instance in its candidate path, or without one in the LSP that holds its
-    /// segment. The instance that it replaces goes (§4.3.4). Returns the edits to other LSPs.
-    fn activate(&self, id: PlspId, tree: &mut TreeLsp, instance: InstanceId) -> Result<Vec<Edit>> {
-        let others = || {
-            self.inputs
-                .lsps
-                .members(UnitKey::Tree(tree.tree))
-                .filter(|&(other, _)| other != id)
-        };
-        let trees = || others().filter_map(|(other, lsp)| Some((other, lsp, lsp.as_tree()?)));
-        let mut segments = tree
-            .segments()
-            .chain(trees().flat_map(|(.., other)| other.segments()));
-        match segments.find(|&(held, _)| held == instance) {
-            Some((_, segment)) if segment.is_root => {}
-            None if tree.candidacy.is_some() => refuse!(
-                INVALID_ACTIVE_INSTANCE,
-                "instance {instance} has no replication segment here yet"
-            ),
-            _ => refuse!(
-                ACTIVATION_ON_TRANSIT_OR_LEAF,
-                "only the root of {} can activate an instance",
-                tree.tree
-            ),
-        }
-
-        let switch = |lsp: &mut TreeLsp| {
-            if let Some(old) = lsp.active.filter(|&old| old != instance) {
-                lsp.remove(old);
-            }
-            lsp.active = Some(instance);
-        };
-        let candidate = self
-            .candidate_with(tree.tree, instance)
-            .map(|(other, _)| other)
-            .filter(|_| tree.candidacy.is_none());
-        let mut edits = Vec::new();
-        for (other, lsp, before) in trees() {
-            let mut after = before.clone();
-            match before.candidacy {
-                Some(_) if candidate == Some(other) => switch(&mut after),
-                Some(_) => continue,
-                None => after.active = None,
-            }
-            if after != *before {
-                edits.push((other, with_tree(lsp, after)));
+            let roots = self
+                .inputs
+                .db
+                .own_addresses()
+                .into_iter()
+                .chain([self.terms.local_address]);
+            let is_rival = |&other: &TreeKey| {
+                other != tree
+                    && enters(source, other, members(other))
+                    && lsps.tree_lsps(other).any(|(_, lsp)| lsp.active.is_some())
+            };
+            if let Some(other) = roots.flat_map(|root| lsps.trees(root)).find(is_rival) {
+                refuse!(
+                    UNACCEPTABLE_INSTANTIATION_PARAMETERS,
+                    "({}, {}) already enters {other}",
+                    source.source,
+                    source.group
+                );
             }
         }
-        drop(segments);
-        if candidate.is_none() {
-            switch(tree);
-        }
-        Ok(edits)
+        Ok(())
     }
 }
 
-/// SR P2MP §5.5.2. No END-POINTS object means no change.
-fn edit_leaves(held: &mut Vec<IpAddr>, end_points: &[EndPoints]) -> Result<()> {
+/// §5.5.2. No END-POINTS object means no change.
+fn edit_leaves(tree: &mut TreeLsp, end_points: &[EndPoints]) -> Result<()> {
     let lists = || {
         end_points.iter().filter_map(|end_points| match end_points {
             EndPoints::P2mp {
@@ -353,19 +216,32 @@ fn edit_leaves(held: &mut Vec<IpAddr>, end_points: &[EndPoints]) -> Result<()> {
         })
     };
     if lists().any(|(kind, _)| kind == LeafType::ReplaceAll) {
-        if lists().any(|(kind, _)| kind != LeafType::ReplaceAll) {
+        if lists().any(|(kind, _)| matches!(kind, LeafType::Add | LeafType::Remove)) {
             refuse!(
                 INCONSISTENT_END_POINTS,
-                "leaf type 5 replaces all leaves, so it cannot come with another"
+                "leaf type 5 replaces all leaves, so it cannot come with 1 or 2"
             );
         }
-        held.clear();
+        tree.leaves.clear();
     }
-    let mut set: indexmap::IndexSet<IpAddr> = held.iter().copied().collect();
+    let mut set: IndexSet<IpAddr> = tree.leaves.iter().copied().collect();
     for (kind, leaves) in lists() {
+        // One END-POINTS object reports them all, with the root as its source.
+        if let Some(leaf) = leaves
+            .iter()
+            .find(|leaf| leaf.is_ipv4() != tree.tree.root.is_ipv4())
+        {
+            refuse!(
+                INCONSISTENT_END_POINTS,
+                "leaf {leaf} is not of the root's address family"
+            );
+        }
         match kind {
             LeafType::Add | LeafType::ReplaceAll => set.extend(leaves),
-            LeafType::Remove => set.retain(|leaf| !leaves.contains(leaf)),
+            LeafType::Remove => {
+                let gone: IndexSet<_> = leaves.iter().collect();
+                set.retain(|leaf| !gone.contains(leaf));
+            }
             _ => refuse!(
                 INCOMPATIBLE_LEAF_TYPES,
                 "leaf type {} is none of 1, 2 and 5",
@@ -380,6 +256,6 @@ fn edit_leaves(held: &mut Vec<IpAddr>, end_points: &[EndPoints]) -> Result<()> {
             set.len()
         );
     }
-    *held = set.into_iter().collect();
+    tree.leaves = set.into_iter().collect();
     Ok(())
 }
