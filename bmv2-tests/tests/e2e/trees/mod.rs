@@ -96,6 +96,20 @@ fn await_state(pcc: &Pcc, name: &str, wanted: Operational) -> anyhow::Result<Rec
     pcc.await_lsp(name, |report| report.lsp.operational == wanted)
 }
 
+/// Waits until a switch holds no more than `before`. Unicast paths that went with a failed link
+/// come back under new ids, so entities are only counted.
+fn await_no_leak(switch: &Switch, before: &Entities) -> anyhow::Result<()> {
+    eventually(|| {
+        let now = switch.entities()?;
+        ensure!(
+            now.len() == before.len(),
+            "in excess:\n{:?}",
+            now.minus(before)
+        );
+        Ok(())
+    })
+}
+
 /// A PCInitiate that names an existing LSP, as appendix B sends a further instance.
 fn addition(intent: &impl Intent, id: PlspId) -> Message {
     intent.edit(|record| record.lsp.plsp_id = id).initiate()

@@ -57,7 +57,7 @@ fn preference_chooses_among_candidate_paths() -> Outcome {
 
     pcc.delete("high")?;
     expect(&net, video(), &[])?;
-    Ok(net.await_snapshot(&start)?)
+    Ok(await_no_leak(net.switch(HEADEND), &start[HEADEND])?)
 }
 
 #[test]

@@ -233,17 +233,8 @@ fn trees_share_a_bypass() -> Outcome {
     for pcc in net.pccs()?.values().filter(|pcc| !pcc.lsps().is_empty()) {
         pcc.ask(deletion(PlspId::ZERO))?.report()?;
     }
-    // Paths that went with the link come back under new ids, so entities are only counted.
     for (node, before) in &start {
-        eventually(|| {
-            let now = net.switch(node).entities()?;
-            ensure!(
-                now.len() == before.len(),
-                "{node} has in excess:\n{:?}",
-                now.minus(before)
-            );
-            Ok(())
-        })?;
+        await_no_leak(net.switch(node), before).with_context(|| node.clone())?;
     }
     Ok(())
 }
