@@ -16,6 +16,7 @@ parser Parse(packet_in packet, out Headers hdr, inout Metadata meta, inout stand
 
     state ethernet {
         packet.extract(hdr.ethernet);
+        meta.labels_parsed = 0;  // BMv2 parses a clone with the metadata of an earlier packet
         transition select(hdr.ethernet.ether_type) {
             ETHERTYPE_MPLS: mpls;
             ETHERTYPE_IPV4: ipv4;

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use p4runtime_proto::config::{self, counter_spec::Unit};
+use p4runtime_proto::config;
 use p4runtime_proto::v1::{self, update::Type};
 use tonic::Status;
 
@@ -23,19 +23,9 @@ impl Counter {
         });
     }
 
-    pub fn get(&self, unit: Unit) -> v1::CounterData {
-        let data = self.0.get();
-        match unit {
-            Unit::Bytes => v1::CounterData {
-                packet_count: 0,
-                ..data
-            },
-            Unit::Packets => v1::CounterData {
-                byte_count: 0,
-                ..data
-            },
-            Unit::Both | Unit::Unspecified => data,
-        }
+    /// Like BMv2, gives packets and bytes whatever unit the program declares.
+    pub fn get(&self) -> v1::CounterData {
+        self.0.get()
     }
 
     pub fn set(&self, data: v1::CounterData) {
@@ -54,7 +44,6 @@ impl Counter {
 
 pub struct CounterArray {
     pub id: u32,
-    unit: Unit,
     pub cells: Vec<Counter>,
 }
 
@@ -66,7 +55,6 @@ impl CounterArray {
         .ok_or_else(|| program::Error::Unsupported(format!("{} counters", info.size)))?;
         Ok(Self {
             id: schema::id(&info.preamble),
-            unit: info.spec.unwrap_or_default().unit(),
             cells: vec![Counter::default(); size],
         })
     }
@@ -87,7 +75,7 @@ impl CounterArray {
             Ok(v1::CounterEntry {
                 counter_id: self.id,
                 index: Some(v1::Index { index }),
-                data: Some(self.cell(index)?.get(self.unit)),
+                data: Some(self.cell(index)?.get()),
             })
         };
         match index {

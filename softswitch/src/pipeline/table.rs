@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use p4runtime_proto::config::{self, P4Info, action_ref::Scope, counter_spec::Unit};
+use p4runtime_proto::config::{self, P4Info, action_ref::Scope};
 use p4runtime_proto::v1::{self, table_action, update::Type};
 use tonic::Status;
 
@@ -33,7 +33,7 @@ pub struct Table {
     initial_default: Option<Call>,
     format: KeyFormat,
     size: usize,
-    counter: Option<Unit>,
+    is_counted: bool,
     entries: BTreeMap<Key, Entry>,
     /// How many entries have each prefix length.
     lengths: BTreeMap<u128, usize>,
@@ -57,9 +57,8 @@ impl Table {
             initial_default: compiled.default.clone(),
             format,
             size: caps.fold(compiled.size, usize::min),
-            counter: (p4info.direct_counters.iter())
-                .find(|counter| counter.direct_table_id == schema::id(&info.preamble))
-                .map(|counter| counter.spec.unwrap_or_default().unit()),
+            is_counted: (p4info.direct_counters.iter())
+                .any(|counter| counter.direct_table_id == schema::id(&info.preamble)),
             entries: BTreeMap::new(),
             lengths: BTreeMap::new(),
             info,
@@ -119,7 +118,7 @@ impl Table {
             _ => Some(self.action(given, actions, selector.as_deref())?),
         };
         if action.is_some() && given.counter_data.is_some() {
-            self.unit()?;
+            self.check_counted()?;
         }
         self.check_room(kind, &key)?;
 
@@ -238,8 +237,8 @@ impl Table {
         }
     }
 
-    fn unit(&self) -> Result<Unit, Status> {
-        (self.counter)
+    fn check_counted(&self) -> Result<(), Status> {
+        (self.is_counted.then_some(()))
             .ok_or_else(|| Status::invalid_argument(format!("{} has no counter", self.name())))
     }
 
@@ -290,8 +289,8 @@ impl Table {
                 Action::Direct(call) => direct(call),
                 Action::Indirect(selection) => Some(wrap(Selector::encode(selection, actions))),
             },
-            counter_data: (filter.counter_data.and(self.counter))
-                .map(|unit| entry.counter.get(unit)),
+            counter_data: (filter.counter_data.is_some() && self.is_counted)
+                .then(|| entry.counter.get()),
             metadata: entry.metadata.clone(),
             ..self.keyed(key)
         });
@@ -302,7 +301,7 @@ impl Table {
         &self,
         filter: &v1::TableEntry,
     ) -> Result<Vec<v1::DirectCounterEntry>, Status> {
-        let unit = self.unit()?;
+        self.check_counted()?;
         if !filter.r#match.is_empty() {
             self.counter_of(filter)?;
         }
@@ -310,13 +309,13 @@ impl Table {
             .select(filter)?
             .map(|(key, entry)| v1::DirectCounterEntry {
                 table_entry: Some(self.keyed(key)),
-                data: Some(entry.counter.get(unit)),
+                data: Some(entry.counter.get()),
             });
         Ok(counters.collect())
     }
 
     pub fn counter_of(&self, entry: &v1::TableEntry) -> Result<&Counter, Status> {
-        self.unit()?;
+        self.check_counted()?;
         match self.entries.get(&self.format.decode(entry)?) {
             Some(entry) => Ok(&entry.counter),
             None => Err(Status::invalid_argument(format!(

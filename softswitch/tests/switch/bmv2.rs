@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
+use std::pin::Pin;
 use std::process::Stdio;
 
 use p4runtime_proto::bmv2::dataplane_interface_client::DataplaneInterfaceClient;
@@ -17,8 +18,9 @@ use crate::frames;
 pub struct Bmv2 {
     pub address: SocketAddr,
     to_ports: UnboundedSender<PacketStreamRequest>,
+    /// Polled by the first `receive`, since BMv2 refuses the call until it has a pipeline.
+    opening: Pin<Box<dyn Future<Output = Streaming<PacketStreamResponse>>>>,
     from_ports: Option<Streaming<PacketStreamResponse>>,
-    opening: tokio::task::JoinHandle<Streaming<PacketStreamResponse>>,
     _process: Child,
 }
 
@@ -49,7 +51,7 @@ impl Bmv2 {
         let (to_ports, requests) = mpsc::unbounded_channel();
         let mut client = DataplaneInterfaceClient::new(connect(ports).await);
         connect(address).await;
-        let opening = tokio::spawn(async move {
+        let opening = Box::pin(async move {
             let call = client.packet_stream(UnboundedReceiverStream::new(requests));
             call.await.unwrap().into_inner()
         });
@@ -75,7 +77,7 @@ impl Bmv2 {
     pub async fn receive(&mut self) -> Frame {
         let stream = match &mut self.from_ports {
             Some(stream) => stream,
-            none => none.insert(soon(&mut self.opening).await.unwrap()),
+            none => none.insert(soon(&mut self.opening).await),
         };
         let response = soon(stream.message()).await.unwrap().unwrap();
         (response.port as u16, response.packet)

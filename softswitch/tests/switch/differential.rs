@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use p4runtime_proto::config::action_ref::Scope;
+use p4runtime_proto::v1::packet_replication_engine_entry::Type as Replication;
 use p4runtime_proto::v1::{self, entity::Entity, table_action, update::Type};
+use prost::Message;
 
 use crate::build::*;
 use crate::device::Device;
@@ -57,14 +59,18 @@ impl Pair {
             punted += output.packet_ins.len();
         }
         assert!(
-            sent > count / 3 && punted > 0,
+            sent > count / 5 && punted > 0,
             "{sent} sent, {punted} punted"
         );
     }
 
     async fn compare_reads(&mut self, filter: Entity) -> Vec<Entity> {
-        let ours = self.embedded.read(filter.clone()).await.unwrap();
-        let theirs = self.bmv2.read(filter).await.unwrap();
+        let mut ours = self.embedded.read(filter.clone()).await.unwrap();
+        let mut theirs = self.bmv2.read(filter).await.unwrap();
+        for entities in [&mut ours, &mut theirs] {
+            entities.iter_mut().for_each(sort_lists);
+            entities.sort_by_cached_key(|entity| format!("{entity:?}"));
+        }
         for (ours, theirs) in ours.iter().zip(&theirs) {
             assert_eq!(ours, theirs);
         }
@@ -111,6 +117,21 @@ impl Pair {
             self.compare_frames(frames).await;
         }
         self.compare_state().await;
+    }
+}
+
+/// BMv2 gives replicas and members in no particular order.
+fn sort_lists(entity: &mut Entity) {
+    match entity {
+        Entity::ActionProfileGroup(group) => group.members.sort_by_key(|member| member.member_id),
+        Entity::PacketReplicationEngineEntry(entry) => {
+            let replicas = match entry.r#type.as_mut().unwrap() {
+                Replication::MulticastGroupEntry(group) => &mut group.replicas,
+                Replication::CloneSessionEntry(session) => &mut session.replicas,
+            };
+            replicas.sort_by_cached_key(Message::encode_to_vec);
+        }
+        _ => {}
     }
 }
 

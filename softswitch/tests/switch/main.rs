@@ -12,6 +12,7 @@ mod instruments;
 mod interfaces;
 mod program;
 mod refusals;
+mod scale;
 
 /// Written past the harness's capture, so that it is seen.
 fn skip(why: &str) {

@@ -68,6 +68,14 @@ async fn root_bud_and_leaf(mut device: Device) {
         assert_eq!(device.forward(sent(&[bud])).await, copies);
     }
 
+    // What BMv2 remembers of a deep stack must not end the parsing of a later clone early.
+    let deep = arriving(push(&[99; 15], 0, 10, v4(1, 64)));
+    let shallow = arriving(push(&[LOCAL_LABELS[1], leaf], 0, 10, v4(IPV4_GROUP, 64)));
+    let frames = [&deep, &deep, &deep, &shallow].map(Clone::clone);
+    for _ in 0..10 {
+        assert_eq!(device.exchange(&frames).await.frames.len(), 2);
+    }
+
     // The source's own port is a receiver too, and gets nothing back.
     device
         .must(
