@@ -71,6 +71,8 @@ impl Pair {
             entities.iter_mut().for_each(sort_lists);
             entities.sort_by_cached_key(|entity| format!("{entity:?}"));
         }
+        // BMv2 lists a member once for each unit of its weight.
+        theirs.dedup();
         for (ours, theirs) in ours.iter().zip(&theirs) {
             assert_eq!(ours, theirs);
         }
