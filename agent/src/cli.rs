@@ -214,6 +214,7 @@ fn run(path: PathBuf, log_format: Option<LogFormat>) -> anyhow::Result<ExitCode>
 
 fn check(path: &Path) -> anyhow::Result<()> {
     let config = Config::load(path)?;
+    crate::runtime::check(&config)?;
     print(format!(
         "{}: valid (router-id {}, PCEs {}, ports {}, neighbors {}, routes {}, policies {}, trees {})\n",
         path.display(),

@@ -1,6 +1,6 @@
 //! What `p4pcc show --json` prints. Scripts depend on it: add fields, never rename or remove one.
 //!
-//! Names from a PCE are kept as they came, and escaped where they are printed. Shares run from 0
+//! Names from a PCE have their unprintable bytes spelled out. Shares run from 0
 //! to 1. `reason` says why something is down or unused, and is `None` otherwise.
 
 use serde::{Deserialize, Serialize};
@@ -220,6 +220,8 @@ views! {
         pub cookie: Option<String>,
         pub updates_written: u64,
         pub updates_failed: u64,
+        /// What the switch has refused or has no room for.
+        pub faults: Vec<String>,
         pub tables: Vec<TableUse>,
         pub ports: Vec<Port>,
         pub neighbors: Vec<Neighbor>,

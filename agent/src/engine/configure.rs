@@ -18,25 +18,18 @@ use crate::{
 impl Engine {
     /// No request may be open. On an error nothing changes.
     pub fn reload(&mut self, config: Config, now: Instant) -> Result<(), String> {
-        let old = &self.config;
+        let (old, new) = (&self.config, &config);
+        let (was, is) = (&old.forwarding, &new.forwarding);
         let fixed = [
-            (
-                "forwarding.balance",
-                config.forwarding.balance != old.forwarding.balance,
-            ),
-            (
-                "forwarding.drain-time",
-                config.forwarding.drain_time != old.forwarding.drain_time,
-            ),
-            ("[switch]", config.switch != old.switch),
-            ("state-dir", config.state_dir != old.state_dir),
-            (
-                "control-socket",
-                config.control_socket != old.control_socket,
-            ),
-            ("[metrics]", config.metrics != old.metrics),
-            ("[log]", config.log != old.log),
-            ("pcep.capture", config.pcep.capture != old.pcep.capture),
+            ("router-id", old.router_id != new.router_id),
+            ("state-dir", old.state_dir != new.state_dir),
+            ("control-socket", old.control_socket != new.control_socket),
+            ("forwarding.balance", was.balance != is.balance),
+            ("forwarding.drain-time", was.drain_time != is.drain_time),
+            ("[switch]", old.switch != new.switch),
+            ("metrics.listen", old.metrics != new.metrics),
+            ("log.format", old.log != new.log),
+            ("pcep.capture", old.pcep.capture != new.pcep.capture),
         ];
         if let Some((key, _)) = fixed.iter().find(|(_, differs)| *differs) {
             return Err(format!("a change of {key} needs a restart"));

@@ -8,6 +8,7 @@ mod configure;
 mod delegation;
 mod errors;
 mod forwarding;
+mod history;
 mod inbox;
 mod journal;
 mod peer;
@@ -26,10 +27,13 @@ use foldhash::HashMap;
 use p4pcc_pcep::{Name, PlspId};
 
 use self::{
-    errors::ErrorLog, forwarding::Forwarding, inbox::Item, journal::Journal, peer::Peer,
-    ports::Ports, switch::SwitchState, transaction::Transactions,
+    errors::ErrorLog, forwarding::Forwarding, history::History, inbox::Item, journal::Journal,
+    peer::Peer, ports::Ports, switch::SwitchState, transaction::Transactions,
 };
-pub use self::{journal::Stored, show::Counters};
+pub use self::{
+    journal::Stored,
+    show::{Counters, Reading, Showing},
+};
 use crate::{
     config::Config,
     fib::Fib,
@@ -63,6 +67,7 @@ pub struct Engine {
     failed_paths: Vec<PlspId>,
     journal: Journal,
     errors: ErrorLog,
+    history: History,
     /// No request is begun while this is set.
     paused: bool,
     /// Frames for packet-out, each with its port.
@@ -98,6 +103,7 @@ impl Engine {
             failed_paths: Vec::new(),
             journal: Journal::default(),
             errors: ErrorLog::new(now),
+            history: History::default(),
             paused: false,
             frames: Vec::new(),
             config: config.clone(),
@@ -125,6 +131,7 @@ impl Engine {
         let replanned = self.replan_some(now);
         self.observe_fib(now);
         self.close_transactions(now);
+        self.history.expire(now);
         if self.send_reports() {
             self.note_offers(now);
             self.next_computation = Some(now);
@@ -142,6 +149,7 @@ impl Engine {
             self.next_computation,
             self.transactions.deadline(),
             self.journal.deadline(),
+            self.history.deadline(),
         ];
         timers.into_iter().flatten().min()
     }

@@ -129,9 +129,9 @@ impl Engine {
         if let Some(bit) = self.db.apply(Change::Link { port, up }) {
             self.on_ports_changed(bit, now);
             if up {
-                info!("port {port} is back in service")
+                info!(port, "a port is back in service")
             } else {
-                warn!("port {port} is down")
+                warn!(port, "a port is down")
             }
         }
     }
@@ -162,12 +162,11 @@ impl Engine {
         while let Some(output) = self.ports.discovery.poll() {
             match output {
                 Output::Send { port, frame } => self.frames.push((port, frame)),
-                Output::Learned { address, mac, port } => {
+                Output::Learned { address, mac, .. } => {
                     if let Some(bit) = self.db.apply(Change::Mac {
                         neighbor: address,
                         mac,
                     }) {
-                        info!("neighbor {address} on port {port} has the MAC {mac}");
                         self.journal.touch_meta();
                         self.on_ports_changed(bit, now);
                     }

@@ -171,6 +171,7 @@ impl Engine {
             if status != entry.status {
                 self.remember(id);
                 if let Some(entry) = self.lsps.get_mut(id) {
+                    self.history.changed(id, &entry.lsp.name, &status);
                     entry.status = status;
                 }
             }

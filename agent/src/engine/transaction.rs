@@ -337,6 +337,11 @@ impl Engine {
             ) => self.send_answer(pce, id, answer),
             _ => {}
         }
+        for (id, before) in &undo {
+            if let (Some((before, _)), None) = (before, self.lsps.get(*id)) {
+                self.history.removed(*id, &before.name);
+            }
+        }
         self.announce(id);
         undo.iter().for_each(|&(other, _)| self.announce(other));
     }

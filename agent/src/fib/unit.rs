@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::ids::{Allocation, Pool};
 use crate::{
     lsp::{PolicyKey, TreeKey},
-    pipeline::{Key, Value},
+    pipeline::{Key, Table, Value},
 };
 
 /// In the order of building: a route names the groups of what comes before it.
@@ -56,6 +56,13 @@ pub struct Program {
 impl Program {
     pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
         self.entities.iter().map(|(key, _)| *key)
+    }
+
+    /// Of its paths and branches, each of which has a counter.
+    pub fn path_ids(&self) -> impl Iterator<Item = u32> {
+        self.keys()
+            .filter(|key| key.table == Table::Path)
+            .map(|key| key.number())
     }
 
     pub(super) fn id(&self, pool: Pool, tag: u64) -> Option<u32> {

@@ -67,11 +67,8 @@ impl Binding {
     }
 
     /// Reads the traffic of every path.
-    pub fn read_path_counters(&self) -> v1::Entity {
-        let entry = v1::TableEntry {
-            table_id: self.table(Table::Path).id,
-            ..Default::default()
-        };
+    pub fn read_path_counter(&self, path_id: u32) -> v1::Entity {
+        let entry = self.table_entry(&Key::numbered(Table::Path, path_id));
         let counter = v1::DirectCounterEntry {
             table_entry: Some(entry),
             data: None,

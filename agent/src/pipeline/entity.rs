@@ -53,7 +53,7 @@ impl Key {
         Self::exact(table, [id.into(), 0])
     }
 
-    pub(super) fn number(&self) -> u32 {
+    pub fn number(&self) -> u32 {
         self.fields()[0] as u32
     }
 }

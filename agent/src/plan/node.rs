@@ -49,6 +49,13 @@ impl Planner<'_> {
         let punt = |address: IpAddr| tables::route(address.into(), Target::Punt);
         out.extend(self.db.own_addresses().into_iter().map(punt));
 
+        // What is none of our SIDs must not follow a shorter route out, only to be sent back.
+        if let Some(locator) = self.db.srv6.as_ref().map(|srv6| srv6.locator.into())
+            && !self.db.routes.contains_key(&locator)
+        {
+            out.add(tables::route(locator, Target::Discard));
+        }
+
         for (dscp, class) in (0..).zip(self.config.forwarding.dscp_classes) {
             if class != dscp >> 3 {
                 out.add(tables::dscp_class(dscp, class));
@@ -129,6 +136,21 @@ impl Planner<'_> {
         };
         out.extend(tables::local_sid(prefix, behavior));
         Ok(())
+    }
+
+    /// Steers along a node's SRv6 SID, if it has one that can be reached.
+    pub(super) fn by_node_sid(
+        &mut self,
+        node: IpAddr,
+        out: &mut Builder<'_>,
+    ) -> Result<Option<Steering>, Full> {
+        let way = self.db.by_node_sid(node);
+        let hops = way.map(|way| self.usable_hops(&way.via, &way.encapsulation));
+        let Some(hops) = hops.filter(|hops| !hops.is_empty()) else {
+            return Ok(None);
+        };
+        let group = out.group(None, &spread(1, hops), &[], false)?;
+        Ok(Some(Steering::Forward(group, ExplicitNull::Neither)))
     }
 
     /// A group over those of `via` that are usable, if any is.

@@ -31,10 +31,11 @@ impl Planner<'_> {
                     .filter(|_| via.is_empty())
                     .unwrap_or(via);
                 let policy = self.colored(Color(*color), *endpoint, *color_only);
-                (
-                    policy.or_else(|| self.enter(UnitKey::Label(self.db.prefix_sid(*endpoint)?))),
-                    via,
-                )
+                match policy.or_else(|| self.enter(UnitKey::Label(self.db.prefix_sid(*endpoint)?)))
+                {
+                    None => (self.by_node_sid(*endpoint, out)?, via),
+                    steering => (steering, via),
+                }
             }
         };
         let target = match steering {

@@ -153,6 +153,11 @@ impl<'a> Planner<'a> {
         if path.ero.is_empty() {
             return PathPlan::down("its segment list is empty");
         }
+        if let Some(sid) = self.db.unverified(&path.ero) {
+            return PathPlan::down(format!(
+                "SID {sid} fails the verification that the PCE asked for"
+            ));
+        }
         let Resolved { via, encapsulation } = match self.db.resolve(&path.ero) {
             Ok(resolved) => resolved,
             Err(refusal) => return PathPlan::down(refusal.cause),

@@ -39,9 +39,13 @@ impl Reporter<'_> {
         let has_failed = now.status.operational == Operational::Down
             && !now.status.parts.is_empty()
             && !path.is_reverse();
-        lsp.error = match extras.disabled {
-            true => Some(LspErrorCode::AdministrativelyDown),
-            false => has_failed.then_some(LspErrorCode::UnknownReason),
+        let is_unverified = |(_, path): (_, &Path)| self.db.unverified(&path.ero).is_some();
+        lsp.error = if extras.disabled {
+            Some(LspErrorCode::AdministrativelyDown)
+        } else if forward_paths(&path.paths).any(is_unverified) {
+            Some(LspErrorCode::SidVerificationFails)
+        } else {
+            has_failed.then_some(LspErrorCode::UnknownReason)
         };
         lsp.multipath = extras.multipath.filter(|_| terms.multipath.is_some());
         lsp.priority = extras

@@ -12,8 +12,10 @@ use crate::{
 
 const MAX_BINDINGS: usize = 8;
 
-/// End.B6.Encaps.Red (RFC 8986 §10.2).
+// Endpoint behaviours (RFC 8986 §10.2).
+const B6_ENCAPS: u16 = 14;
 const B6_ENCAPS_RED: u16 = 27;
+const OPAQUE: u16 = 0xffff;
 
 impl Context<'_> {
     pub(super) fn edit_bindings(&self, path: &mut CandidatePath, asked: &[Binding]) -> Result<()> {
@@ -50,6 +52,14 @@ impl Context<'_> {
                 }
                 continue;
             };
+            if let BindingValue::Srv6Structured { behavior, .. } = *value
+                && ![B6_ENCAPS, B6_ENCAPS_RED, OPAQUE].contains(&behavior)
+            {
+                refuse!(
+                    INVALID_SRV6_SID_STRUCTURE,
+                    "behavior {behavior} is not that of a binding SID"
+                );
+            }
             let clashes = |other: &Binding| {
                 !other.remove
                     && binding_sid(&other.value) == Some(sid)

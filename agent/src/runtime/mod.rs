@@ -1,5 +1,6 @@
 //! Wires the edges to the engine: one task that waits for any of them, and tells the engine.
 
+mod counters;
 mod operator;
 mod peers;
 mod switch;
@@ -96,7 +97,7 @@ pub async fn run(path: PathBuf, config: Config) -> anyhow::Result<()> {
             Some(outcome) = commits.next() => engine.on_committed(outcome, Instant::now()),
             () = peers.exchange(&mut engine) => {}
             Some((request, reply)) = inbox.recv() => operator.handle(request, reply, &mut engine, &switch),
-            show = operator.next_show() => show.answer(&engine),
+            show = operator.next_show() => operator.advance_show(show, &engine, &switch),
             _ = hangup.recv() => operator.reload(None),
             _ = terminate.recv() => stop_by = stop_by.or(Some(Instant::now() + GRACE)),
             _ = interrupt.recv() => stop_by = stop_by.or(Some(Instant::now() + GRACE)),
@@ -110,6 +111,11 @@ pub async fn run(path: PathBuf, config: Config) -> anyhow::Result<()> {
     writer.close().await;
     tasks.shutdown().await;
     Ok(())
+}
+
+/// Fails if the pipeline's files would stop [`run`].
+pub fn check(config: &Config) -> anyhow::Result<()> {
+    Switch::new(&config.switch).map(drop)
 }
 
 fn interfaces_of(config: &Config) -> Vec<(u16, String)> {

@@ -9,34 +9,25 @@ use tracing::{error, info};
 use super::switch::Switch;
 use crate::{
     config::Config,
-    control::{Filter, Request, Response, What},
-    engine::{Counters, Engine},
+    control::{Request, Response},
+    engine::{Counters, Engine, Showing},
 };
 
 type Reply = oneshot::Sender<Response>;
 
-/// A `show` whose counters have been read.
+/// A `show` that is ready for its next turn.
 pub struct Show {
-    what: What,
-    filter: Filter,
-    counters: Counters,
+    showing: Showing,
+    /// `None` once the switch has failed to answer; the rest of the view goes without.
+    counters: Option<Counters>,
     reply: Reply,
-}
-
-impl Show {
-    pub fn answer(self, engine: &Engine) {
-        let _ =
-            self.reply
-                .send(engine.show(self.what, &self.filter, &self.counters, Instant::now()));
-    }
 }
 
 /// A reload waits for open requests to end, is applied, and is answered when the switch has it.
 #[derive(Default)]
 struct Reload {
-    next: Option<Config>,
-    is_applied: bool,
-    replies: Vec<Reply>,
+    next: Option<(Config, Vec<Reply>)>,
+    applied: Option<Vec<Reply>>,
 }
 
 pub struct Operator {
@@ -57,13 +48,17 @@ impl Operator {
     pub fn handle(&mut self, request: Request, reply: Reply, engine: &mut Engine, switch: &Switch) {
         let response = match request {
             Request::Show { what, filter } => {
-                let show = switch.counters(what).map(move |counters| Show {
-                    what,
-                    filter,
-                    counters,
-                    reply,
-                });
-                return self.shows.push(show.boxed_local());
+                let (showing, counters) =
+                    (engine.begin_show(what, filter), Some(Counters::default()));
+                return self.read_for(
+                    Show {
+                        showing,
+                        counters,
+                        reply,
+                    },
+                    engine,
+                    switch,
+                );
             }
             Request::Reload => return self.reload(Some(reply)),
             Request::Summary => Response::Summary(engine.summary()),
@@ -88,24 +83,53 @@ impl Operator {
         }
     }
 
+    pub fn advance_show(&mut self, mut show: Show, engine: &Engine, switch: &Switch) {
+        let none = Counters::default();
+        match engine.show(
+            &mut show.showing,
+            show.counters.as_ref().unwrap_or(&none),
+            Instant::now(),
+        ) {
+            Some(view) => drop(show.reply.send(view)),
+            None => self.read_for(show, engine, switch),
+        }
+    }
+
+    fn read_for(&mut self, mut show: Show, engine: &Engine, switch: &Switch) {
+        let read = switch.counters(engine.reading(&show.showing));
+        let turn = async move {
+            tokio::task::yield_now().await;
+            if show.counters.is_some() {
+                show.counters = read.await;
+            }
+            show
+        };
+        self.shows.push(turn.boxed_local());
+    }
+
     pub fn reload(&mut self, reply: Option<Reply>) {
         match Config::load(&self.path) {
             Ok(config) => {
-                self.reload.next = Some(config);
-                self.reload.replies.extend(reply);
+                let earlier = self
+                    .reload
+                    .next
+                    .take()
+                    .into_iter()
+                    .flat_map(|(_, replies)| replies);
+                self.reload.next = Some((config, earlier.chain(reply).collect()));
             }
             Err(mistakes) => refuse(reply, &mistakes.to_string()),
         }
     }
 
     pub fn is_reloading(&self) -> bool {
-        self.reload.next.is_some() || self.reload.is_applied
+        self.reload.next.is_some() || self.reload.applied.is_some()
     }
 
     pub fn can_advance(&self, engine: &Engine) -> bool {
-        match self.reload.next {
-            Some(_) => engine.is_quiet(),
-            None => self.reload.is_applied && engine.is_reconciled(),
+        match self.reload.applied {
+            Some(_) => engine.is_reconciled(),
+            None => self.reload.next.is_some() && engine.is_quiet(),
         }
     }
 
@@ -114,29 +138,23 @@ impl Operator {
         if !self.can_advance(engine) {
             return false;
         }
-        match self
-            .reload
-            .next
-            .take()
-            .map(|config| engine.reload(config, now))
-        {
-            Some(Ok(())) => {
-                self.reload.is_applied = true;
-                return true;
+        let path = self.path.display();
+        if let Some(replies) = self.reload.applied.take() {
+            let mut done = format!("reloaded {path}");
+            info!("{done}");
+            for shortfall in engine.shortfalls() {
+                done += &format!("\nwarning: {shortfall}");
             }
-            Some(Err(cause)) => refuse(
-                self.reload.replies.drain(..),
-                &format!("{}: {cause}", self.path.display()),
-            ),
-            None => {
-                let done = format!("reloaded {}", self.path.display());
-                info!("{done}");
-                for reply in std::mem::take(&mut self.reload).replies {
-                    let _ = reply.send(Response::Done(done.clone()));
-                }
+            for reply in replies {
+                let _ = reply.send(Response::Done(done.clone()));
+            }
+        } else if let Some((config, replies)) = self.reload.next.take() {
+            match engine.reload(config, now) {
+                Ok(()) => self.reload.applied = Some(replies),
+                Err(cause) => refuse(replies, &format!("{path}: {cause}")),
             }
         }
-        false
+        self.reload.applied.is_some()
     }
 }
 

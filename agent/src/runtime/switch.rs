@@ -17,11 +17,10 @@ use tokio::task::unconstrained;
 use tonic::Code;
 use tracing::warn;
 
-use super::sleep_until;
+use super::{counters, sleep_until};
 use crate::{
     config,
-    control::What,
-    engine::{Counters, Engine},
+    engine::{Counters, Engine, Reading},
     fib::{Outcome, Write},
     pipeline::{Binding, Entity, Table},
     switch::{self, Client, Connection, PipelineSource, Stream, UpdateError},
@@ -231,35 +230,22 @@ impl Switch {
         }
     }
 
-    /// Reads the counters that a view shows. Without a switch, the view goes without.
-    pub fn counters(&self, what: What) -> impl Future<Output = Counters> + use<> {
+    /// Reads what a view asks for. `None` if the switch does not answer.
+    pub fn counters(&self, reading: Reading) -> impl Future<Output = Option<Counters>> + use<> {
         let connection = match &self.state {
             State::Connected(connected) => {
                 Some((connected.client.clone(), connected.binding.clone()))
             }
             State::Connecting(_) => None,
         };
+        let limit = self.config.timeout;
         async move {
-            let Some((client, binding)) = connection else {
-                return Counters::default();
-            };
-            let wanted = match what {
-                What::Policies | What::Trees => vec![binding.read_path_counters()],
-                What::Switch => binding.read_drop_counters(),
-                What::Sessions | What::Errors => return Counters::default(),
-            };
-            let mut counters = Counters::default();
-            let read = client.read_each(wanted, |entity| {
-                let path = binding.path_counter(&entity);
-                counters
-                    .paths
-                    .extend(path.map(|(id, packets, bytes)| (id, (packets, bytes))));
-                counters.drops.extend(binding.drop_counter(&entity));
-            });
-            if let Err(error) = read.await {
-                warn!("cannot read counters: {error}");
-            }
-            counters
+            let (client, binding) = connection?;
+            let read = tokio::time::timeout(limit, counters::read(&client, &binding, reading))
+                .await
+                .ok()?;
+            let read = read.inspect_err(|error| warn!("cannot read counters: {error}"));
+            Some(read.unwrap_or_default())
         }
     }
 }

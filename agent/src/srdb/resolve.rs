@@ -36,9 +36,7 @@ impl SrDb {
     /// The way to a node without any policy: by its SID, or else by a plain route.
     pub fn shortest_path(&self, node: IpAddr, srv6: bool) -> Option<Resolved> {
         let by_sid = match srv6 {
-            true => (self.srv6.as_ref()?.nodes.iter())
-                .find(|known| known.address == node)
-                .and_then(|known| self.resolve_sids(vec![known.sid]).ok()),
+            true => self.by_node_sid(node),
             false => self
                 .prefix_sid(node)
                 .and_then(|label| self.resolve_labels(&[label]).ok()),

@@ -1,16 +1,16 @@
 //! Turns an SRv6 segment list into next hops and an encapsulation (RFC 9603 §5.2.2).
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
-use p4pcc_pcep::{Srv6Segment, Subobject};
+use p4pcc_pcep::{Nai, Subobject};
 
 use super::{
-    Resolved, SrDb, describe_nai,
+    Resolved, SrDb, covering, describe_nai,
     resolve::{OWN_SEGMENTS, node},
     shift_carrier,
 };
 use crate::{
-    config::Behavior,
+    config::{Behavior, RouteTarget},
     pipeline::tables::{Encapsulation, MAX_SIDS},
     refusal::{Result, refusal, refuse},
 };
@@ -18,46 +18,89 @@ use crate::{
 impl SrDb {
     /// The SIDs that an SRv6-ERO stands for (RFC 9603 §5.2.2).
     pub fn sids(&self, ero: &[Subobject]) -> Result<Vec<Ipv6Addr>> {
-        let sid = |subobject: &Subobject| match subobject {
-            Subobject::Srv6(segment) => self.sid(segment),
-            _ => refuse!(
-                ERO_MIXES_SRV6_ERO,
-                "SRv6 segments are mixed with other subobjects"
-            ),
-        };
-        ero.iter().map(sid).collect()
+        let mut sids = Vec::with_capacity(ero.len());
+        let mut here = true;
+        for subobject in ero {
+            let Subobject::Srv6(segment) = subobject else {
+                refuse!(
+                    ERO_MIXES_SRV6_ERO,
+                    "SRv6 segments are mixed with other subobjects"
+                );
+            };
+            let sid = match (segment.sid, segment.nai.as_deref()) {
+                (Some(sid), _) => sid,
+                (None, Some(nai)) => self.nai_sids(nai, here).next().ok_or_else(|| {
+                    refusal!(
+                        NAI_CANNOT_BE_RESOLVED,
+                        "no SRv6 SID is configured for {}",
+                        describe_nai(nai)
+                    )
+                })?,
+                (None, None) => refuse!(
+                    SRV6_ERO_SID_AND_NAI_ABSENT,
+                    "a segment has neither SID nor NAI"
+                ),
+            };
+            here = here && self.stays_here(sid);
+            sids.push(sid);
+        }
+        Ok(sids)
     }
 
-    fn sid(&self, segment: &Srv6Segment) -> Result<Ipv6Addr> {
-        let nai = match (segment.sid, segment.nai.as_deref()) {
-            (Some(sid), _) => return Ok(sid),
-            (None, Some(nai)) => nai,
-            (None, None) => refuse!(
-                SRV6_ERO_SID_AND_NAI_ABSENT,
-                "a segment has neither SID nor NAI"
-            ),
-        };
-        let sid = match node(nai) {
-            Some(address) => self
-                .srv6
-                .iter()
-                .flat_map(|srv6| &srv6.nodes)
-                .find(|n| n.address == address)
-                .map(|n| n.sid),
-            None => self.srv6_sids().find_map(|own| match own.behavior {
-                Behavior::EndX { via } if self.neighbors_named(nai).any(|n| n.address == via) => {
-                    Some(own.sid)
-                }
-                _ => None,
-            }),
-        };
-        sid.ok_or_else(|| {
-            refusal!(
-                NAI_CANNOT_BE_RESOLVED,
-                "no SRv6 SID is configured for {}",
-                describe_nai(nai)
-            )
+    /// The first SID that has the V flag and fails verification (RFC 9256 §5.1).
+    pub fn unverified(&self, ero: &[Subobject]) -> Option<Ipv6Addr> {
+        let mut here = true;
+        ero.iter().find_map(|subobject| {
+            let Subobject::Srv6(segment) = subobject else {
+                return None;
+            };
+            let nai = segment.nai.as_deref();
+            let sid = segment.sid.or_else(|| self.nai_sids(nai?, here).next())?;
+            let agrees = |nai| self.nai_sids(nai, here).any(|known| known == sid);
+            let fails = segment.verify && !nai.map_or_else(|| self.knows(sid), agrees);
+            here = here && self.stays_here(sid);
+            fails.then_some(sid)
         })
+    }
+
+    /// The way to a node by its `[[srv6.node]]` SID.
+    pub fn by_node_sid(&self, address: IpAddr) -> Option<Resolved> {
+        self.resolve_sids(vec![self.node_sid(address)?]).ok()
+    }
+
+    fn node_sid(&self, address: IpAddr) -> Option<Ipv6Addr> {
+        let srv6 = self.srv6.as_ref()?;
+        let is_ours = address == srv6.source_address || self.router_ids.contains(&address);
+        let known = srv6.nodes.iter().find(|known| known.address == address);
+        known
+            .map(|known| known.sid)
+            .or(is_ours.then(|| srv6.locator.network()))
+    }
+
+    /// `here` says that this node reads the segment; the adjacencies of others are not known.
+    fn nai_sids(&self, nai: &Nai, here: bool) -> impl Iterator<Item = Ipv6Addr> {
+        let is_meant = move |behavior| match behavior {
+            Behavior::EndX { via } | Behavior::Ua { via } if here && nai.is_adjacency() => self
+                .neighbors_named(nai)
+                .any(|neighbor| neighbor.address == via),
+            _ => false,
+        };
+        let links = self.srv6_sids().filter(move |own| is_meant(own.behavior));
+        let node = node(nai).and_then(|address| self.node_sid(address));
+        node.into_iter().chain(links.map(|own| own.sid))
+    }
+
+    /// Of most nodes only a route to the locator is known. A default route vouches for nothing.
+    fn knows(&self, sid: Ipv6Addr) -> bool {
+        let mut nodes = self.srv6.iter().flat_map(|srv6| &srv6.nodes);
+        let mut locators = covering(sid.into()).filter(|prefix| prefix.prefix_len() > 0);
+        self.own_segment(sid).is_some()
+            || nodes.any(|known| known.sid == sid)
+            || locators.any(|prefix| matches!(self.routes.get(&prefix), Some(RouteTarget::Via(_))))
+    }
+
+    fn stays_here(&self, sid: Ipv6Addr) -> bool {
+        self.own_segment(sid) == Some((Behavior::End, None))
     }
 
     /// Does here what our own leading SIDs would do, and finds the route to the next.
@@ -68,6 +111,9 @@ impl SrDb {
                 "{count} SIDs exceed the MSD of {MAX_SIDS}"
             )
         };
+        if self.srv6.is_none() {
+            refuse!(SRV6_NOT_ADVERTISED, "the configuration has no [srv6]");
+        }
         if sids.len() > MAX_SIDS + OWN_SEGMENTS {
             return Err(too_many(sids.len()));
         }

@@ -133,6 +133,13 @@ impl Client {
         within(self.timeout * SLOW, "Read", call).await
     }
 
+    pub async fn cookie(&self) -> Result<Option<u64>, Error> {
+        let pipeline = self.pipeline(ResponseType::CookieOnly).await?;
+        Ok(pipeline
+            .and_then(|pipeline| pipeline.cookie)
+            .map(|cookie| cookie.cookie))
+    }
+
     /// Never waits: the packet is dropped if the queue is full or the stream is gone.
     pub fn packet_out(&self, packet: PacketOut) {
         if let Some(outbound) = self.outbound.upgrade() {

@@ -288,6 +288,7 @@ fn switch(page: &mut Page, switch: &Switch) {
             switch.updates_written, switch.updates_failed
         ),
     );
+    switch.faults.iter().for_each(|fault| page.line(1, fault));
     page.gap();
     page.table(
         0,

@@ -5,7 +5,7 @@ mod sessions;
 mod switch;
 mod trees;
 
-use std::time::Instant;
+use std::{collections::VecDeque, time::Instant};
 
 use foldhash::HashMap;
 use p4pcc_pcep::{Operational, Path, PlspId, Sid, Subobject};
@@ -13,18 +13,41 @@ use p4pcc_pcep::{Operational, Path, PlspId, Sid, Subobject};
 use super::{Engine, switch::Phase};
 use crate::{
     control::{Filter, Response, What, view},
-    fib::{Hop, State, UnitKey},
-    lsp::Entry,
+    fib::{Hop, Program, State, UnitKey},
+    lsp::{Entry, PolicyKey},
     pipeline::tables::Encapsulation,
     srdb::describe_nai,
 };
 
-/// What was read from the switch for one view.
+/// Policies or trees shown in one turn, so that a long view holds up neither a repair nor a PCE.
+const TURN: usize = 256;
+/// Faults that are named one by one.
+const SHORTFALLS: usize = 10;
+
+/// A view in the making.
+pub struct Showing {
+    what: What,
+    filter: Filter,
+    /// Those that may match the filter, and are still to be shown.
+    units: VecDeque<UnitKey>,
+    policies: Vec<view::Policy>,
+    trees: Vec<view::Tree>,
+}
+
+/// What a view needs from the switch for its next turn.
+pub enum Reading {
+    Nothing,
+    Paths(Vec<u32>),
+    Switch,
+}
+
+/// What was read for it.
 #[derive(Default)]
 pub struct Counters {
     /// Packets and bytes, by path id.
     pub paths: HashMap<u32, (u64, u64)>,
     pub drops: Vec<(&'static str, u64)>,
+    pub cookie: Option<u64>,
 }
 
 impl Counters {
@@ -38,30 +61,104 @@ impl Counters {
 }
 
 impl Engine {
-    pub fn show(&self, what: What, filter: &Filter, counters: &Counters, now: Instant) -> Response {
-        let has_lsp = |unit: &UnitKey| {
-            filter
-                .plsp_id
-                .is_none_or(|id| self.lsps.ids_in(*unit).iter().any(|own| own.get() == id))
+    pub fn begin_show(&self, what: What, filter: Filter) -> Showing {
+        let has_id = |unit, id| self.lsps.ids_in(unit).iter().any(|own| own.get() == id);
+        let may_match = |&unit: &UnitKey| {
+            let has_key = match (what, unit) {
+                (What::Policies, UnitKey::Policy(PolicyKey::Colored(color, endpoint))) => {
+                    filter.color.is_none_or(|wanted| wanted == color.0)
+                        && filter.endpoint.is_none_or(|wanted| wanted == endpoint)
+                }
+                (What::Policies, UnitKey::Policy(_)) => true,
+                (What::Trees, UnitKey::Tree(tree)) => {
+                    filter.tree_id.is_none_or(|id| id == tree.id.0)
+                }
+                _ => false,
+            };
+            has_key && filter.plsp_id.is_none_or(|id| has_id(unit, id))
         };
-        let units = self.lsps.units().filter(has_lsp);
-        match what {
+        let units = match what {
+            What::Policies | What::Trees => self.lsps.units().filter(may_match).collect(),
+            What::Sessions | What::Switch | What::Errors => VecDeque::new(),
+        };
+        Showing {
+            what,
+            filter,
+            units,
+            policies: Vec::new(),
+            trees: Vec::new(),
+        }
+    }
+
+    pub fn reading(&self, showing: &Showing) -> Reading {
+        let units = showing.units.iter().take(TURN);
+        let installed = units.filter(|&&unit| self.fib.state(unit) == State::Installed);
+        let programs = installed.filter_map(|&unit| self.fib.program(unit));
+        match Vec::from_iter(programs.flat_map(Program::path_ids)) {
+            _ if showing.what == What::Switch => Reading::Switch,
+            ids if ids.is_empty() => Reading::Nothing,
+            ids => Reading::Paths(ids),
+        }
+    }
+
+    /// Takes a turn with what [`Engine::reading`] asked for. The last turn gives the view.
+    pub fn show(
+        &self,
+        showing: &mut Showing,
+        counters: &Counters,
+        now: Instant,
+    ) -> Option<Response> {
+        let Showing {
+            what,
+            filter,
+            units,
+            policies,
+            trees,
+        } = showing;
+        for unit in units.drain(..TURN.min(units.len())) {
+            policies.extend(
+                self.show_policy(unit, counters)
+                    .filter(|policy| filter.matches_policy(policy)),
+            );
+            trees.extend(
+                self.show_tree(unit, counters)
+                    .filter(|tree| filter.matches_tree(tree)),
+            );
+        }
+        units.is_empty().then(|| match what {
             What::Sessions => Response::Sessions(self.show_sessions(now)),
-            What::Policies => {
-                let policies = units.filter_map(|unit| self.show_policy(unit, filter, counters));
-                Response::Policies(
-                    policies
-                        .filter(|policy| filter.matches_policy(policy))
-                        .collect(),
-                )
-            }
-            What::Trees => {
-                let trees = units.filter_map(|unit| self.show_tree(unit, counters));
-                Response::Trees(trees.filter(|tree| filter.matches_tree(tree)).collect())
-            }
+            What::Policies => Response::Policies(std::mem::take(policies)),
+            What::Trees => Response::Trees(std::mem::take(trees)),
             What::Switch => Response::Switch(self.show_switch(counters)),
             What::Errors => Response::Errors(self.errors.recent.iter().cloned().collect()),
+        })
+    }
+
+    /// Why the switch does not hold all that is wanted, a line for each cause.
+    pub fn shortfalls(&self) -> Vec<String> {
+        if !self.switch.is_connected() {
+            return vec![format!(
+                "no switch: {}",
+                self.switch.failure().unwrap_or("connecting")
+            )];
         }
+        let mut faults =
+            Vec::from_iter(
+                self.fib
+                    .units()
+                    .filter_map(|unit| match self.fib.state(unit) {
+                        State::Faulty(cause) => Some((unit, cause)),
+                        _ => None,
+                    }),
+            );
+        faults.sort_unstable();
+        let rest = faults.split_off(SHORTFALLS.min(faults.len())).len();
+        let lines = faults
+            .iter()
+            .map(|(unit, cause)| format!("{unit} is not installed: {cause}"));
+        lines
+            .chain((rest > 0).then(|| format!("{rest} more are not installed")))
+            .collect()
     }
 
     pub fn summary(&self) -> view::Summary {

@@ -4,172 +4,169 @@ use p4pcc_pcep::{Operational, Path, PathSetupType};
 
 use super::{Counters, Engine, backups, lsp, segments, verdict};
 use crate::{
-    control::{Filter, view},
-    fib::UnitKey,
-    lsp::{Control, PolicyKey, forward_paths, is_pure_backup},
+    control::view,
+    fib::{Program, UnitKey},
+    lsp::{Control, Entry, is_pure_backup},
     plan::{Candidate, Planner, Selection},
 };
 
+/// A policy as it is planned, and what the switch has made of that.
+struct Shown<'a> {
+    engine: &'a Engine,
+    selection: Selection<'a>,
+    obstacle: Option<(view::State, String)>,
+    program: Option<&'a Program>,
+    counters: &'a Counters,
+}
+
 impl Engine {
-    pub(super) fn show_policy(
-        &self,
-        unit: UnitKey,
-        filter: &Filter,
-        counters: &Counters,
-    ) -> Option<view::Policy> {
+    pub(super) fn show_policy(&self, unit: UnitKey, counters: &Counters) -> Option<view::Policy> {
         let UnitKey::Policy(key) = unit else {
             return None;
         };
-        if let PolicyKey::Colored(color, endpoint) = key
-            && (filter.color.is_some_and(|wanted| wanted != color.0)
-                || filter.endpoint.is_some_and(|wanted| wanted != endpoint))
-        {
-            return None;
-        }
-        let selection = Planner::new(self.inputs()).select(key);
-        let first = selection.active().or(selection.candidates.first())?;
-        let by_rank = || [first].into_iter().chain(&selection.candidates);
+        let obstacle = self.obstacle(unit);
+        let shown = Shown {
+            engine: self,
+            selection: Planner::new(self.inputs()).select(key),
+            program: self.fib.program(unit).filter(|_| obstacle.is_none()),
+            obstacle,
+            counters,
+        };
+        shown.policy()
+    }
+}
+
+impl Shown<'_> {
+    fn policy(&self) -> Option<view::Policy> {
+        let (selection, candidates) = (&self.selection, &self.selection.candidates);
+        let first = selection.active().or(candidates.first())?;
+        let by_rank = || {
+            [first]
+                .into_iter()
+                .chain(candidates)
+                .map(|candidate| candidate.asked)
+        };
         let (planned, reason) = match (selection.active(), selection.dropping()) {
             (Some(_), _) => (Operational::Active, None),
             (None, Some(_)) => (
                 Operational::Down,
-                Some("no candidate path is valid, so its traffic is dropped".into()),
+                Some("no candidate path is valid, so its traffic is dropped"),
             ),
-            (None, None) => (Operational::Down, Some("no candidate path is valid".into())),
+            (None, None) => (Operational::Down, Some("no candidate path is valid")),
         };
-        let (state, reason) = verdict(planned, reason, &self.obstacle(unit));
+        let (state, reason) = verdict(planned, reason.map(Into::into), &self.obstacle);
+        let name = by_rank().find_map(|asked| asked.candidacy.policy_name.as_ref());
+        let binding_sid = by_rank().find_map(|asked| asked.binding_sids().next());
         Some(view::Policy {
-            name: by_rank()
-                .find_map(|c| c.asked.candidacy.policy_name.as_ref())
-                .map(ToString::to_string),
+            name: name.map(ToString::to_string),
             color: first.asked.color().map(|color| color.0),
             endpoint: first.asked.endpoint.to_string(),
             state,
             reason,
-            binding_sid: by_rank()
-                .find_map(|c| c.asked.binding_sids().next())
-                .map(|sid| sid.to_string()),
-            candidate_paths: selection
-                .candidates
+            binding_sid: binding_sid.map(|sid| sid.to_string()),
+            candidate_paths: candidates
                 .iter()
-                .filter_map(|c| self.show_candidate(unit, &selection, c, counters))
+                .filter_map(|candidate| self.candidate(candidate))
                 .collect(),
         })
     }
 
-    fn show_candidate(
-        &self,
-        unit: UnitKey,
-        selection: &Selection<'_>,
-        candidate: &Candidate<'_>,
-        counters: &Counters,
-    ) -> Option<view::CandidatePath> {
-        let (entry, asked, obstacle) = (
-            self.lsps.get(candidate.id)?,
-            candidate.asked,
-            self.obstacle(unit),
-        );
-        let status = selection.status(candidate);
+    fn candidate(&self, candidate: &Candidate<'_>) -> Option<view::CandidatePath> {
+        let entry = self.engine.lsps.get(candidate.id)?;
+        let status = self.selection.status(candidate);
         let is_active = status.operational == Operational::Active;
-        let reason = match selection.active() {
-            _ if is_active => None,
-            Some(active) if candidate.is_valid() => Some(format!("LSP {} is preferred", active.id)),
-            _ if status.dropping => {
-                Some("no path is valid, so it drops the policy's traffic".into())
-            }
-            _ if !asked.paths.is_empty() => Some("no path is valid".into()),
-            _ if entry.lsp.control() == Control::Delegated && entry.pce.is_none() => {
-                Some("no PCE has taken the delegation".into())
-            }
-            _ => Some("no PCE has given it a path".into()),
-        };
-
-        let program = self
-            .fib
-            .program(unit)
-            .filter(|_| is_active && obstacle.is_none());
-        let class = |path: &Path| {
-            path.attrib
-                .as_ref()
-                .and_then(|attrib| attrib.forward_class)
-                .map(|class| class.class())
-        };
-        let balanced = || forward_paths(&asked.paths).filter(|(_, path)| !is_pure_backup(path));
-        let show = |(index, path): (usize, &Path)| {
-            let (plan, attrib) = (
-                &candidate.paths[index],
-                path.attrib.clone().unwrap_or_default(),
-            );
-            let reason = plan
-                .fault
-                .clone()
-                .or_else(|| (!candidate.is_valid()).then(|| "no forward path is valid".into()));
-            let (state, reason) = verdict(status.parts[index], reason, &obstacle);
-            let total: u64 = balanced()
-                .filter(|(_, other)| class(other) == class(path))
-                .map(|(_, other)| u64::from(other.weight()))
-                .sum();
-            let ids: Vec<_> = plan
-                .shares
-                .iter()
-                .chain(&plan.standby)
-                .filter_map(|share| program?.path_id(&share.hop))
-                .collect();
-            let installed_share = program.filter(|_| !attrib.reverse).and_then(|program| {
-                let members = program.members(program.group(class(path)).or(program.group(None))?);
-                let weight = |own: bool| {
-                    members
-                        .iter()
-                        .filter(|(id, _)| !own || ids.contains(id))
-                        .map(|&(_, w)| w)
-                        .sum::<u32>()
-                };
-                Some(f64::from(weight(true)) / f64::from(weight(false).max(1)))
-            });
-            let (packets, bytes) = counters.sum(ids.iter().copied());
-            view::Path {
-                id: attrib.id.0,
-                state,
-                reason,
-                weight: path.weight(),
-                asked_share: balanced()
-                    .any(|(other, _)| other == index)
-                    .then(|| f64::from(path.weight()) / total.max(1) as f64),
-                installed_share,
-                measured_share: None,
-                packets,
-                bytes,
-                segments: segments(&path.ero),
-                next_hops: self.next_hops(
-                    plan.shares
-                        .iter()
-                        .chain(&plan.standby)
-                        .map(|share| &share.hop),
-                ),
-                reverse: attrib.reverse,
-                opposite_paths: attrib
-                    .opposite
-                    .iter()
-                    .map(|opposite| opposite.id.0)
-                    .collect(),
-                backups: backups(path),
-                color: attrib.color.map(|color| color.0),
-                forward_class: class(path),
-            }
-        };
+        let reason = (!is_active).then(|| self.why_unused(candidate, entry, status.dropping));
+        let program = self.program.filter(|_| is_active);
+        let path = |(index, &planned)| self.path(candidate, index, planned, program);
+        let is_srv6 = candidate.asked.setup == PathSetupType::Srv6;
         Some(view::CandidatePath {
             lsp: lsp(
                 candidate.id,
                 entry,
-                verdict(status.operational, reason, &obstacle),
+                verdict(status.operational, reason, &self.obstacle),
             ),
-            dataplane: if asked.setup == PathSetupType::Srv6 {
-                "srv6"
-            } else {
-                "mpls"
-            }
-            .into(),
-            paths: asked.paths.iter().enumerate().map(show).collect(),
+            dataplane: if is_srv6 { "srv6" } else { "mpls" }.into(),
+            paths: status.parts.iter().enumerate().map(path).collect(),
         })
     }
+
+    fn why_unused(&self, candidate: &Candidate<'_>, entry: &Entry, is_dropping: bool) -> String {
+        let active = self.selection.active();
+        match active.and_then(|active| self.engine.lsps.get(active.id)) {
+            Some(active) if candidate.is_valid() => format!("{} is preferred", active.lsp.name),
+            _ if is_dropping => "no path is valid, so it drops the policy's traffic".into(),
+            _ if !candidate.paths.is_empty() => "no path is valid".into(),
+            _ if entry.lsp.control() == Control::Delegated && entry.pce.is_none() => {
+                "no PCE has taken the delegation".into()
+            }
+            _ => "no PCE has given it a path".into(),
+        }
+    }
+
+    /// `program` is given if the candidate path is what the switch holds.
+    fn path(
+        &self,
+        candidate: &Candidate<'_>,
+        index: usize,
+        planned: Operational,
+        program: Option<&Program>,
+    ) -> view::Path {
+        let (path, plan) = (&candidate.asked.paths[index], &candidate.paths[index]);
+        let attrib = path.attrib.clone().unwrap_or_default();
+        let invalid = || (!candidate.is_valid()).then(|| "no forward path is valid".into());
+        let (state, reason) = verdict(planned, plan.fault.clone().or_else(invalid), &self.obstacle);
+        let hops = plan
+            .shares
+            .iter()
+            .chain(&plan.standby)
+            .map(|share| &share.hop);
+        let ids = Vec::from_iter(hops.clone().filter_map(|hop| program?.path_id(hop)));
+        let (packets, bytes) = self.counters.sum(ids.iter().copied());
+        view::Path {
+            id: attrib.id.0,
+            state,
+            reason,
+            weight: path.weight(),
+            asked_share: asked_share(path, &candidate.asked.paths),
+            installed_share: program
+                .filter(|_| !attrib.reverse)
+                .and_then(|program| installed_share(program, class(path), &ids)),
+            measured_share: None,
+            packets,
+            bytes,
+            segments: segments(&path.ero),
+            next_hops: self.engine.next_hops(hops),
+            reverse: attrib.reverse,
+            opposite_paths: attrib.opposite.iter().map(|other| other.id.0).collect(),
+            backups: backups(path),
+            color: attrib.color.map(|color| color.0),
+            forward_class: class(path),
+        }
+    }
+}
+
+fn class(path: &Path) -> Option<u8> {
+    Some(path.attrib.as_ref()?.forward_class?.class())
+}
+
+/// Weights apply within a forwarding class, and not to reverse paths or pure backups.
+fn asked_share(path: &Path, all: &[Path]) -> Option<f64> {
+    let competes = |other: &&Path| {
+        let is_reverse = other.attrib.as_ref().is_some_and(|attrib| attrib.reverse);
+        !is_reverse && !is_pure_backup(other) && class(other) == class(path)
+    };
+    let total: f64 = all
+        .iter()
+        .filter(competes)
+        .map(|other| f64::from(other.weight()))
+        .sum();
+    competes(&path).then(|| f64::from(path.weight()) / total.max(1.0))
+}
+
+fn installed_share(program: &Program, class: Option<u8>, path_ids: &[u32]) -> Option<f64> {
+    let members = program.members(program.group(class).or(program.group(None))?);
+    let own = members.iter().filter(|(id, _)| path_ids.contains(id));
+    let own: u32 = own.map(|(_, weight)| weight).sum();
+    let total: u32 = members.iter().map(|(_, weight)| weight).sum();
+    Some(f64::from(own) / f64::from(total.max(1)))
 }

@@ -35,7 +35,12 @@ impl Engine {
             connected: self.switch.phase == Phase::Ready,
             state: state.into(),
             reason: self.switch.failure().map(Into::into),
-            cookie: None,
+            cookie: counters.cookie.map(|cookie| format!("{cookie:016x}")),
+            faults: if self.switch.is_connected() {
+                self.shortfalls()
+            } else {
+                Vec::new()
+            },
             updates_written: self.switch.updates_written,
             updates_failed: self.switch.updates_failed,
             tables: self.table_use(),

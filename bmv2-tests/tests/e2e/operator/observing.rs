@@ -40,10 +40,10 @@ fn await_metrics(agent: &Agent, samples: &[&str]) -> anyhow::Result<()> {
 #[test]
 fn metrics_follow_what_happens() -> Outcome {
     let net = headend().pce_keys("name = 'east'").start()?;
-    let (agent, pcc) = (net.agent(HEADEND), net.pcc(HEADEND)?);
+    let agent = net.agent(HEADEND);
     assert!(!agent.log().contains("serving metrics"));
     agent.add_config(OBSERVED)?;
-    agent.reload()?;
+    let pcc = net.restart(HEADEND)?;
 
     pcc.install(&gold().path(1, [16002]))?;
     pcc.install(&gold().named("spare").preference(50).path(1, [16003]))?;
@@ -89,10 +89,6 @@ fn metrics_follow_what_happens() -> Outcome {
             r#"lsps{kind="unicast",state="active"} 1"#,
         ],
     )?;
-
-    agent.edit_config(|config| drop(config.remove("metrics")))?;
-    agent.reload()?;
-    eventually(|| get(agent, "/metrics").err().context("still served"))?;
     Ok(())
 }
 
@@ -130,7 +126,10 @@ fn json_logs_tell_the_story_one_object_a_line() -> Outcome {
         .start()?;
     let (agent, pcc) = (net.agent(HEADEND), net.pcc(HEADEND)?);
     pcc.ask(gold().path(1, [16777]).initiate())?.refusal()?;
+    pcc.install(&gold().path(1, [16002]))?;
     net.link(HEADEND, 2).fail()?;
+    agent.await_log("an LSP is down")?;
+    pcc.delete("gold")?;
     agent.add_config("mistake = 1\nanother = 2")?;
     assert!(agent.reload().is_err());
     assert!(agent.terminate()?.success());
@@ -147,7 +146,9 @@ fn json_logs_tell_the_story_one_object_a_line() -> Outcome {
     }));
     for expected in [
         json!({ "level": "INFO", "pce": "east" }),
-        json!({ "level": "WARN", "pce": "east", "name": "gold" }),
+        json!({ "level": "WARN", "pce": "east", "lsp": "gold", "srp_id": 1001 }),
+        json!({ "message": "an LSP is active", "lsp": "gold" }),
+        json!({ "message": "an LSP is removed", "lsp": "gold" }),
         json!({ "level": "WARN", "port": 2 }),
         json!({ "level": "ERROR" }),
     ] {

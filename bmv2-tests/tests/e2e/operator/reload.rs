@@ -254,7 +254,6 @@ fn a_bad_file_is_refused_whole() -> Outcome {
     let net = busy_headend(headend())?;
     let (agent, pcc, before) = (net.agent(HEADEND), net.pcc(HEADEND)?, net.snapshot()?);
     let original: Table = fs::read_to_string(agent.config_path())?.parse()?;
-    let taken = format!("metrics.listen = '{}'", net.pce.address());
     let cases = [
         (
             "route = [{ prefix = '10.8.0.0/16', via = '10.0.9.2' }]",
@@ -264,7 +263,7 @@ fn a_bad_file_is_refused_whole() -> Outcome {
         ("router-id = '192.0.2.77'", "router-id"),
         ("state-dir = 'elsewhere'", "state-dir"),
         ("switch.device-id = 2", "[switch]"),
-        (&taken, "metrics.listen"),
+        ("metrics.listen = '127.0.0.1:0'", "metrics.listen"),
         // What the PCE's LSPs hold cannot be given away.
         (
             "mpls.adjacency-sid = [{ label = 30000, via = '10.0.3.2' }]",
@@ -292,4 +291,21 @@ fn a_bad_file_is_refused_whole() -> Outcome {
     assert_eq!(net.snapshot()?, before);
     assert!(!pcc.has_ended());
     reload_unnoticed(&net, |config| *config = original)
+}
+
+#[test]
+fn what_the_switch_has_no_room_for_is_named() -> Outcome {
+    let net = busy_headend(headend().config(HEADEND, "switch.profile.group-size = 2"))?;
+    let agent = net.agent(HEADEND);
+    agent.add_config(
+        "route = [{ prefix = '10.9.0.0/16', via = ['10.0.2.2', '10.0.3.2', '10.0.4.2'] }]",
+    )?;
+
+    let fault = "route 10.9.0.0/16 is not installed: the switch has no room";
+    assert!(agent.control(&["reload"])?.contains(fault));
+    assert!(table(agent, "switch")?.contains(fault));
+
+    reload_unnoticed(&net, |config| drop(entries(config, "route").pop()))?;
+    assert_eq!(agent.show("switch")?["faults"], json!([]));
+    Ok(())
 }

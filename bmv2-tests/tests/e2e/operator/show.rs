@@ -301,3 +301,30 @@ fn errors_show_what_was_refused_and_what_the_pce_objected_to() -> Outcome {
     expect_line(&table(agent, "errors")?, "path 1: the first label, 16777,")?;
     Ok(())
 }
+
+#[test]
+fn a_long_view_is_complete_and_the_log_is_not_flooded() -> Outcome {
+    let net = headend().start()?;
+    let agent = net.agent(HEADEND);
+    let policy = |color| {
+        Policy::new(&format!("p{color}"), ip("192.0.2.9"))
+            .color(color)
+            .binding_sid(GOLD + color)
+    };
+    net.pcc(HEADEND)?
+        .ask_all((1..=600).map(|color| policy(color).path(1, [16002]).initiate()))?;
+    net.send(
+        HEADEND,
+        1,
+        (1..=600)
+            .step_by(2)
+            .map(|n| customer().flow(n).under([GOLD + n])),
+    )?
+    .exactly_once()?;
+
+    let counted = |color| json!({ "color": color, "candidate_paths": [{ "paths": [{ "packets": color % 2 }] }] });
+    expect(&view(agent, "policies")?, &(1..=600).map(counted).collect())?;
+    agent.await_log("more times in the last second")?;
+    assert!(agent.log().matches("an LSP is active").count() < 600);
+    Ok(())
+}

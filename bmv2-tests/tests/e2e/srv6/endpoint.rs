@@ -123,7 +123,7 @@ fn a_transit_node_spreads_by_the_flow_label() -> Outcome {
         let out = net.send(HEADEND, 1, labelled)?;
         out.ports(HEADEND).expect_within(5.0, [(2, 1), (3, 1)])?;
 
-        let one_label = customer().through(&sids(path)).flows(50);
+        let one_label = (0..50).map(|n| customer().flow(n).through(&sids(path)));
         assert_eq!(net.send(HEADEND, 1, one_label)?.ports(HEADEND).0.len(), 1);
     }
     Ok(())

@@ -1,0 +1,38 @@
+//! Reads from the switch what `p4pcc show` needs.
+
+use crate::{
+    engine::{Counters, Reading},
+    pipeline::Binding,
+    switch::{Client, Error},
+};
+
+pub async fn read(client: &Client, binding: &Binding, reading: Reading) -> Result<Counters, Error> {
+    let (wanted, cookie) = match reading {
+        Reading::Nothing => return Ok(Counters::default()),
+        Reading::Paths(ids) => (
+            ids.into_iter()
+                .map(|id| binding.read_path_counter(id))
+                .collect(),
+            None,
+        ),
+        // A switch whose pipeline is kept need not be able to describe it.
+        Reading::Switch => (
+            binding.read_drop_counters(),
+            client.cookie().await.unwrap_or_default(),
+        ),
+    };
+    let found = client.read(wanted).await?;
+    let paths = found
+        .iter()
+        .filter_map(|entity| binding.path_counter(entity));
+    Ok(Counters {
+        paths: paths
+            .map(|(id, packets, bytes)| (id, (packets, bytes)))
+            .collect(),
+        drops: found
+            .iter()
+            .filter_map(|entity| binding.drop_counter(entity))
+            .collect(),
+        cookie,
+    })
+}
