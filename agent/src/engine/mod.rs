@@ -143,7 +143,7 @@ impl Engine {
     /// When [`Engine::run`] next has something to do by itself.
     pub fn deadline(&self) -> Option<Instant> {
         let timers = [
-            self.ports.deadline(),
+            self.ports_deadline(),
             self.forwarding_deadline(),
             self.delegation_deadline(),
             self.next_computation,

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use tracing::{info, warn};
 
-use super::{Engine, journal::Meta};
+use super::{Engine, journal::Meta, switch::Phase};
 use crate::{
     config::Config,
     link::Damper,
@@ -42,14 +42,6 @@ impl Ports {
             drained,
             down,
         }
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.damper
-            .deadline()
-            .into_iter()
-            .chain(self.discovery.deadline())
-            .min()
     }
 }
 
@@ -147,16 +139,22 @@ impl Engine {
         self.ports.discovery.configure(&self.config, now);
     }
 
+    /// A question that cannot leave must not count as unanswered.
+    fn discovery_deadline(&self) -> Option<Instant> {
+        let can_ask = self.switch.phase == Phase::Ready;
+        self.ports.discovery.deadline().filter(|_| can_ask)
+    }
+
+    pub(super) fn ports_deadline(&self) -> Option<Instant> {
+        let hold = self.ports.damper.deadline();
+        hold.into_iter().chain(self.discovery_deadline()).min()
+    }
+
     pub(super) fn expire_ports(&mut self, now: Instant) {
         for port in self.ports.damper.expire(now) {
             self.set_port(port, true, now);
         }
-        if self
-            .ports
-            .discovery
-            .deadline()
-            .is_some_and(|due| due <= now)
-        {
+        if self.discovery_deadline().is_some_and(|due| due <= now) {
             self.ports.discovery.expire(now);
         }
         while let Some(output) = self.ports.discovery.poll() {

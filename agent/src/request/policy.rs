@@ -209,6 +209,9 @@ impl Context<'_> {
                 "SRv6 was not advertised by both ends; ours needs [srv6] in the configuration"
             );
         }
+        if has_srv6(paths) && !has_mpls && named.unwrap_or(path.setup) != PathSetupType::Srv6 {
+            refuse!(SRV6_NOT_ADVERTISED, "SRv6 segments need path setup type 3");
+        }
         if named.is_some_and(|named| named != path.setup) {
             refuse!(
                 MISMATCHED_PATH_SETUP_TYPE,
@@ -225,9 +228,6 @@ impl Context<'_> {
                 ERO_MIXES_SRV6_ERO,
                 "SRv6 segments are mixed with SR-MPLS segments"
             ),
-            (false, true, false) => {
-                refuse!(SRV6_NOT_ADVERTISED, "SRv6 segments need path setup type 3")
-            }
             (true, false, true) => {
                 refuse!(ERO_MIXES_SRV6_ERO, "an SRv6 path holds SR-MPLS segments")
             }

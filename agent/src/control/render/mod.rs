@@ -151,6 +151,10 @@ fn because(state: &str, reason: &Option<String>) -> String {
         .map_or(state.to_owned(), |reason| format!("{state}: {reason}"))
 }
 
+fn titled(kind: &str, name: &Option<String>) -> String {
+    join([kind].into_iter().chain(name.as_deref()), " ")
+}
+
 fn next_hops(hops: &[NextHop]) -> String {
     join(
         hops.iter()
@@ -164,7 +168,7 @@ fn policy(page: &mut Page, policy: &Policy) {
     page.fields(
         0,
         &[
-            ("Policy", policy.name.clone().unwrap_or("-".to_owned())),
+            ("", titled("Policy", &policy.name)),
             ("color", optional(&policy.color)),
             ("endpoint", policy.endpoint.clone()),
             ("binding SID", optional(&policy.binding_sid)),
@@ -199,7 +203,8 @@ fn policy(page: &mut Page, policy: &Policy) {
 }
 
 fn lsp(page: &mut Page, lsp: &Lsp) {
-    let path_name = lsp.path_name.as_ref().map(|name| format!(" ({name})"));
+    let path_name = lsp.path_name.as_ref().filter(|&name| *name != lsp.name);
+    let path_name = path_name.map(|name| format!(" ({name})"));
     page.fields(
         1,
         &[
@@ -230,7 +235,7 @@ fn tree(page: &mut Page, tree: &Tree) {
     page.fields(
         0,
         &[
-            ("Tree", tree.name.clone().unwrap_or("-".to_owned())),
+            ("", titled("Tree", &tree.name)),
             ("root", tree.root.clone()),
             ("Tree-ID", tree.tree_id.to_string()),
             ("", because(tree.state.name(), &tree.reason)),

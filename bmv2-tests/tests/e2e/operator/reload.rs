@@ -309,3 +309,48 @@ fn what_the_switch_has_no_room_for_is_named() -> Outcome {
     assert_eq!(agent.show("switch")?["faults"], json!([]));
     Ok(())
 }
+
+#[test]
+fn traffic_moves_to_a_new_port_without_loss() -> Outcome {
+    let net = headend().start()?;
+    let agent = net.agent(HEADEND);
+    net.pcc(HEADEND)?.install(&gold().path(1, [15004, 16009]))?;
+
+    let traffic = net.traffic(
+        HEADEND,
+        1,
+        [
+            customer(),
+            routed().flow(1),
+            routed().under([16004]).flow(2),
+        ],
+    )?;
+    for port in 6..=9 {
+        agent.edit_config(|config| {
+            entries(config, "port")[3]["number"] = port.into();
+            entries(config, "neighbor")[2]["port"] = port.into();
+        })?;
+        agent.reload()?;
+        traffic.await_round()?;
+    }
+    let out = traffic.stop()?;
+
+    out.exactly_once()?;
+    assert!(out.ports(HEADEND).0.into_keys().eq([4, 6, 7, 8, 9]));
+    Ok(())
+}
+
+#[test]
+fn without_srv6_its_policies_are_down() -> Outcome {
+    let net = Plane::Srv6.headend().start()?;
+    let agent = net.agent(HEADEND);
+    net.pcc(HEADEND)?
+        .install(&Plane::Srv6.of(gold().path(1, [16004])))?;
+
+    agent.edit_config(|config| drop(config.remove("srv6")))?;
+    agent.reload()?;
+
+    assert_eq!(way(&net, &customer())?.1, [16009]);
+    assert!(table(agent, "policies")?.contains("the configuration has no [srv6]"));
+    Ok(())
+}

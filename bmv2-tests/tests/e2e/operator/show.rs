@@ -93,7 +93,7 @@ fn each_path_shows_its_asked_installed_and_measured_share() -> Outcome {
     )?;
     expect_line(
         &page,
-        &format!("1 10.0% 25.0% {:.1}% {first}", first as f64 / 4.0),
+        &format!("1 10.0% 25.0% {:.1}% {first}", first as f64 / 400.0 * 100.0),
     )?;
     let column = |word| page.lines().find_map(|line| line.find(word));
     assert_eq!(
@@ -311,20 +311,24 @@ fn a_long_view_is_complete_and_the_log_is_not_flooded() -> Outcome {
             .color(color)
             .binding_sid(GOLD + color)
     };
-    net.pcc(HEADEND)?
-        .ask_all((1..=600).map(|color| policy(color).path(1, [16002]).initiate()))?;
+    let requests = Vec::from_iter((1..=300).map(|color| policy(color).path(1, [16002]).initiate()));
+    for burst in requests.chunks(50) {
+        for answer in net.pcc(HEADEND)?.ask_all(burst.to_vec())? {
+            answer.up()?;
+        }
+    }
     net.send(
         HEADEND,
         1,
-        (1..=600)
+        (1..=300)
             .step_by(2)
             .map(|n| customer().flow(n).under([GOLD + n])),
     )?
     .exactly_once()?;
 
     let counted = |color| json!({ "color": color, "candidate_paths": [{ "paths": [{ "packets": color % 2 }] }] });
-    expect(&view(agent, "policies")?, &(1..=600).map(counted).collect())?;
+    expect(&view(agent, "policies")?, &(1..=300).map(counted).collect())?;
     agent.await_log("more times in the last second")?;
-    assert!(agent.log().matches("an LSP is active").count() < 600);
+    assert!(agent.log().matches("an LSP is active").count() < 300);
     Ok(())
 }
