@@ -1,6 +1,8 @@
 //! A scripted PCE and test networks for p4pcc: what the demo, the benchmark and the end-to-end
 //! tests are made of.
 
+pub mod bench;
+pub mod frr;
 pub mod network;
 pub mod packet;
 pub mod pce;

@@ -17,6 +17,8 @@ enum Command {
     Pce(cli::pce::Arguments),
     /// Run the embedded P4Runtime switch
     Switch(cli::switch::Arguments),
+    /// Measure the agent against a bare P4Runtime client and against FRR
+    Bench(cli::bench::Arguments),
     /// p4pcc itself, so that this binary can start agents without finding another
     #[command(hide = true, disable_help_flag = true)]
     Agent {
@@ -30,6 +32,7 @@ fn main() -> ExitCode {
         Command::Agent { arguments } => {
             return p4pcc::main(["p4pcc".into()].into_iter().chain(arguments));
         }
+        Command::Bench(arguments) => cli::bench::run(arguments),
         Command::Demo(arguments) => cli::demo::run(arguments),
         Command::Pce(arguments) => cli::pce::run(arguments),
         Command::Switch(arguments) => cli::switch::run(arguments),

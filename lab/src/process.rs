@@ -102,6 +102,12 @@ impl Drop for Process {
     }
 }
 
+/// Whether a program can be run, and ends well.
+pub fn succeeds(program: &str, arguments: &[&str]) -> bool {
+    let output = Command::new(program).args(arguments).output();
+    output.is_ok_and(|output| output.status.success())
+}
+
 fn reap(child: &mut Child) {
     // Both fail only if the child is gone already.
     let _ = child.kill();

@@ -42,6 +42,36 @@ fn the_demo_fails_if_bmv2_is_asked_for_and_missing() -> Result<()> {
     Ok(())
 }
 
+/// The benchmark fails unless reports, packets and entities are as asked. Times are not judged.
+#[test]
+fn the_benchmark_measures_every_row_with_nothing_installed() -> Result<()> {
+    let empty = tempfile::tempdir()?;
+    let output = Command::new(LAB)
+        .args(["bench", "--scale", "0.001", "--rounds", "1", "--json"])
+        .env("PATH", empty.path())
+        .output()?;
+
+    let complaint = String::from_utf8(output.stderr)?;
+    assert!(output.status.success(), "{complaint}");
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout)?;
+    let results = report["results"].as_array().context("no results")?;
+    let mut rows = Vec::from_iter(results.iter().filter_map(|line| line["row"].as_str()));
+    rows.dedup();
+    assert_eq!(
+        rows.join(" "),
+        "install reweight segments latency burst restart memory large loss-one loss-many loss-tree"
+    );
+    // Four paths, their group and the binding SID.
+    assert_eq!(results[0]["updates_per_lsp"], 6.0);
+    let writes = results.iter().find(|line| line["unit"] == "updates");
+    assert_eq!(writes.context("no count of writes")?["met"], true);
+    let notes = report["notes"].to_string();
+    for left_out in ["comparison on BMv2", "comparisons with FRR", "port 2 down"] {
+        assert!(notes.contains(left_out), "{notes}");
+    }
+    Ok(())
+}
+
 #[test]
 fn the_pce_follows_its_file_and_outlasts_its_pcc() -> Result<()> {
     let port = ReservedPort::new()?;

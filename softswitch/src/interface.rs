@@ -20,6 +20,7 @@ const POLL: Duration = Duration::from_millis(200);
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 const MAX_FRAME_BYTES: usize = 64 << 10;
 
+/// A Linux interface that sends and receives whole frames. Needs `CAP_NET_RAW`.
 pub struct Interface {
     name: CString,
     socket: Socket,

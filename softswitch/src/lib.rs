@@ -47,6 +47,7 @@ mod interface {
 
 use std::collections::BTreeMap;
 
+pub use interface::Interface;
 pub use switch::Switch;
 
 /// A port number, from 0 to 510.

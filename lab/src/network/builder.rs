@@ -78,6 +78,20 @@ impl Builder {
         self
     }
 
+    /// Puts a port of [`HEADEND`] on a Linux interface, for its frames and its link state.
+    pub fn interface(mut self, port: u16, name: String) -> Self {
+        self.switch.interfaces.insert(port, name.clone());
+        self.try_edit(HEADEND, move |config| {
+            let ports = config.get_mut("port").and_then(Value::as_array_mut);
+            let mut ports = ports.into_iter().flatten().filter_map(Value::as_table_mut);
+            let entry = ports.find(|entry| entry.get("number") == Some(&i64::from(port).into()));
+            entry
+                .context("no such [[port]]")?
+                .insert("interface".into(), name.into());
+            Ok(())
+        })
+    }
+
     /// Makes a table of the embedded switch full at fewer entries than P4Info says.
     pub fn table_size(mut self, table: &str, entries: usize) -> Self {
         self.switch.table_sizes.insert(table.into(), entries);

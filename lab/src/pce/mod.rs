@@ -39,6 +39,7 @@ pub use p2mp::{Segment, TreePath};
 pub use p4pcc_pcep::Role;
 pub use pcc::Pcc;
 pub use policy::Policy;
+pub(crate) use request::address_to;
 pub use request::{Answer, Batch, Intent, deletion};
 pub use route::Route;
 pub use tree::{Change, Tree};

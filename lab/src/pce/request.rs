@@ -110,7 +110,7 @@ pub struct Batch {
 }
 
 /// Puts the PCC's router ids where a request leaves its address unspecified.
-pub(super) fn address_to(record: &mut Record, router_ids: &[IpAddr]) {
+pub(crate) fn address_to(record: &mut Record, router_ids: &[IpAddr]) {
     for association in &mut record.associations {
         if let (true, Some(id)) = (association.source.is_unspecified(), router_ids.first()) {
             association.source = *id;

@@ -18,7 +18,7 @@ use tokio::task::AbortHandle;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use super::client::endpoint;
-use super::{CPU_PORT, Client, DEVICE_ID, MULTICAST_GROUPS, MULTICAST_NODES, Sink};
+use super::{CPU_PORT, Client, DEVICE_ID, MULTICAST_GROUPS, MULTICAST_NODES, Sink, SwitchOptions};
 use crate::process::{Process, ReservedPort};
 use crate::wait::{Watched, eventually, runtime};
 
@@ -45,23 +45,28 @@ struct Stream {
 impl Bmv2 {
     pub(super) fn start(
         address: SocketAddr,
-        arguments: &[String],
+        options: &SwitchOptions,
         log: &Path,
         sink: Sink,
     ) -> Result<Self> {
         let dataplane_port = ReservedPort::new()?;
         let mut command = Command::new(PROGRAM);
+        for (port, interface) in &options.interfaces {
+            command.args(["-i", &format!("{port}@{interface}")]);
+        }
         command.args(["--no-p4", "--device-id", &DEVICE_ID.to_string(), "--"]);
         command.args(["--grpc-server-addr", &address.to_string()]);
-        command.args([
-            "--dp-grpc-server-addr",
-            &dataplane_port.address().to_string(),
-        ]);
+        if options.interfaces.is_empty() {
+            command.args([
+                "--dp-grpc-server-addr",
+                &dataplane_port.address().to_string(),
+            ]);
+        }
         command.args(["--cpu-port", &CPU_PORT.to_string()]);
         command.args(["--max-mc-groups", &MULTICAST_GROUPS.to_string()]);
         command.args(["--max-l1-entries", &MULTICAST_NODES.to_string()]);
         command.args(["--max-l2-entries", &MULTICAST_NODES.to_string()]);
-        let mut process = Process::spawn(command.args(arguments), log)?;
+        let mut process = Process::spawn(command.args(&options.bmv2_arguments), log)?;
 
         let ended = eventually(|| match process.status()? {
             None => Ok(std::net::TcpStream::connect(address).map(|_| None)?),

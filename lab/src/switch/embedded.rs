@@ -28,6 +28,9 @@ impl Embedded {
             multicast_groups: MULTICAST_GROUPS,
             multicast_nodes: MULTICAST_NODES,
         });
+        for (port, interface) in &options.interfaces {
+            switch.attach(*port, interface)?;
+        }
         let transmit = sink.clone();
         switch.on_transmit(move |port, frame| transmit(port.into(), frame));
         let runtime = Builder::new_multi_thread()

@@ -79,6 +79,8 @@ pub struct SwitchOptions {
     pub target: Target,
     /// More target options for BMv2, as they follow `--`.
     pub bmv2_arguments: Vec<String>,
+    /// Ports on Linux interfaces. With any, frames no longer pass through the lab.
+    pub interfaces: BTreeMap<u16, String>,
     /// Tables of the embedded switch that are smaller than P4Info says.
     pub table_sizes: BTreeMap<String, usize>,
 }
@@ -131,12 +133,7 @@ impl Switch {
             SwitchKind::Embedded => {
                 Device::Embedded(Embedded::start(address, &self.options, sink)?)
             }
-            SwitchKind::Bmv2 => Device::Bmv2(Bmv2::start(
-                address,
-                &self.options.bmv2_arguments,
-                &self.log,
-                sink,
-            )?),
+            SwitchKind::Bmv2 => Device::Bmv2(Bmv2::start(address, &self.options, &self.log, sink)?),
         };
         *running = Some(Running {
             device,

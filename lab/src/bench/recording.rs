@@ -1,0 +1,116 @@
+//! The updates that the agent writes, kept as bytes for the floor to replay.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use p4runtime_proto::v1::{self, entity::Entity, update::Type};
+use prost::Message;
+
+use crate::switch::{DEVICE_ID, Switch, p4info};
+use crate::wait::lock;
+
+pub const ELECTION_ID: u64 = 1;
+const BATCH: usize = 1000;
+
+/// What an entity may name is in an earlier layer.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Layer {
+    Path,
+    Member,
+    SelectorGroup,
+    Group,
+    Class,
+    Entry,
+}
+
+/// Each update is a WriteRequest of that alone. Protobuf merges messages that are joined.
+type Log = BTreeMap<(Layer, Type), Vec<Vec<u8>>>;
+
+/// Encoded WriteRequests that do not depend on each other.
+pub type Stage = Vec<Bytes>;
+
+/// The updates of one exchange with the PCE.
+#[derive(Default)]
+pub struct Recording {
+    /// Inserts and modifications, which a report has to wait for.
+    pub making: Vec<Stage>,
+    /// Deletions, which it does not.
+    pub breaking: Vec<Stage>,
+    pub updates: usize,
+}
+
+pub struct Recorder(Arc<Mutex<Log>>);
+
+impl Recorder {
+    pub fn on(switch: &Switch) -> Result<Self> {
+        let tables = p4info()?
+            .tables
+            .into_iter()
+            .filter_map(|table| table.preamble);
+        let layers =
+            HashMap::<_, _>::from_iter(tables.map(|table| (table.id, layer(&table.alias))));
+        let log = Arc::<Mutex<Log>>::default();
+        let recorder = Self(log.clone());
+        let embedded = switch
+            .embedded()
+            .context("only the embedded switch records")?;
+        embedded.after_update(move |_, update| {
+            let layer = match update
+                .entity
+                .as_ref()
+                .and_then(|entity| entity.entity.as_ref())
+            {
+                Some(Entity::TableEntry(entry)) => {
+                    *layers.get(&entry.table_id).unwrap_or(&Layer::Entry)
+                }
+                Some(Entity::ActionProfileMember(_)) => Layer::Member,
+                Some(Entity::ActionProfileGroup(_)) => Layer::SelectorGroup,
+                _ => Layer::Group,
+            };
+            let request = v1::WriteRequest {
+                updates: vec![update.clone()],
+                ..Default::default()
+            };
+            lock(&log)
+                .entry((layer, update.r#type()))
+                .or_default()
+                .push(request.encode_to_vec());
+        });
+        Ok(recorder)
+    }
+
+    /// What was written since the last call, in as few stages as its dependencies allow.
+    pub fn take(&self) -> Recording {
+        let header = v1::WriteRequest {
+            device_id: DEVICE_ID,
+            election_id: Some(v1::Uint128 {
+                high: 0,
+                low: ELECTION_ID,
+            }),
+            ..Default::default()
+        }
+        .encode_to_vec();
+        let request = |batch: &[Vec<u8>]| [&header[..], &batch.concat()].concat().into();
+        let mut recording = Recording::default();
+        for ((_, operation), updates) in std::mem::take(&mut *lock(&self.0)) {
+            recording.updates += updates.len();
+            let stage = updates.chunks(BATCH).map(request).collect();
+            match operation {
+                Type::Delete => recording.breaking.insert(0, stage),
+                _ => recording.making.push(stage),
+            }
+        }
+        recording
+    }
+}
+
+fn layer(table: &str) -> Layer {
+    match table {
+        "path" | "backup_branch" => Layer::Path,
+        "group" => Layer::Group,
+        "forwarding_class" => Layer::Class,
+        _ => Layer::Entry,
+    }
+}
