@@ -76,7 +76,7 @@ exit
         );
         let mut pathd = Command::new(PATHD);
         let pathd = daemon(
-            pathd.args(["--module", "pathd_pcep"]),
+            pathd.args(["-M", "pathd_pcep"]),
             home.path(),
             "pathd",
             &config,

@@ -18,6 +18,7 @@ use crate::wait::eventually;
 
 /// Longer than the drain time, after which the agent deletes what it has replaced.
 const QUIET: Duration = Duration::from_millis(250);
+const SAMPLING: &str = "sampling";
 
 pub struct Rig {
     pub net: Network,
@@ -110,7 +111,7 @@ impl Rig {
         profile: Option<&Path>,
         measure: impl FnOnce(&Network) -> Result<f64>,
     ) -> Result<Cost> {
-        let perf = self.profile(profile, true)?;
+        let perf = self.profile(profile)?;
         let before = self.cpu_seconds();
         let seconds = measure(&self.net)?;
         let cpu = self
@@ -139,7 +140,7 @@ impl Rig {
         mut answered: impl FnMut(),
     ) -> Result<(f64, Option<f64>)> {
         let batches = self.session.prepare_step(step)?;
-        let perf = self.profile(profile, true)?;
+        let perf = self.profile(profile)?;
         let before = self.cpu_seconds();
         let (mut times, mut answers) = (Vec::new(), Vec::new());
         for requests in &batches {
@@ -164,9 +165,17 @@ impl Rig {
         self.agent().kill();
         self.written = 0;
 
-        let start = Instant::now();
+        let mut start = Instant::now();
         self.agent().start()?;
-        let perf = self.profile(profile, false)?;
+        let mut perf = None;
+        if profile.is_some() {
+            // The agent and the clock both wait for perf.
+            self.agent().with_process(Process::freeze)?;
+            let frozen = Instant::now();
+            perf = self.profile(profile)?;
+            start += frozen.elapsed();
+            self.agent().with_process(Process::thaw)?;
+        }
         let (session, received) = self.listener.accept(numbers.len())?;
         let (time, cpu) = (start.elapsed(), self.cpu_seconds());
 
@@ -181,34 +190,26 @@ impl Rig {
         Ok((time.as_secs_f64(), cpu))
     }
 
-    fn profile(&self, file: Option<&Path>, waits: bool) -> Result<Option<Process>> {
+    /// Returns once `perf record` is sampling the agent.
+    fn profile(&self, file: Option<&Path>) -> Result<Option<Process>> {
         let Some(file) = file else { return Ok(None) };
-        // A file that has content is the sign that perf has attached.
-        fs::File::create(file).with_context(|| format!("cannot write {}", file.display()))?;
+        let (pid, log) = (self.pid()?, file.with_extension("log"));
+        fs::write(&log, "").with_context(|| format!("cannot write {}", log.display()))?;
+        // perf starts its command when all is set up, and ends with it at the latest.
+        let script = format!("echo {SAMPLING}; exec tail --pid={pid} -f /dev/null");
         let mut command = Command::new("perf");
-        command.args([
-            "record",
-            "-g",
-            "--pid",
-            &self.pid()?.to_string(),
-            "--output",
-        ]);
-        let log = file.with_extension("log");
-        let mut perf = Process::spawn(command.arg(file), &log)?;
-        if waits {
-            eventually(|| {
-                ensure!(
-                    perf.status()?.is_some() || fs::metadata(file)?.len() > 0,
-                    "perf records nothing"
-                );
-                Ok(())
-            })?;
+        command.args(["record", "-g", "--pid", &pid.to_string(), "--output"]);
+        command.arg(file).args(["--", "sh", "-c", &script]);
+        let mut perf = Process::spawn(&mut command, &log)?;
+        let ended = eventually(|| {
+            let status = perf.status()?;
             ensure!(
-                perf.status()?.is_none(),
-                "perf failed: {}",
-                fs::read_to_string(log)?
+                status.is_some() || fs::read_to_string(&log)?.contains(SAMPLING),
+                "perf does not start"
             );
-        }
+            Ok(status)
+        })?;
+        ensure!(ended.is_none(), "perf failed: {}", fs::read_to_string(log)?);
         Ok(Some(perf))
     }
 

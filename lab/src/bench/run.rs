@@ -40,6 +40,7 @@ struct Run<'a> {
     options: &'a Options,
     samples: BTreeMap<Row, Samples>,
     has_frr: bool,
+    failures: Vec<String>,
     progress: ProgressBar,
 }
 
@@ -65,21 +66,18 @@ pub fn run(options: &Options) -> Result<Report> {
         options,
         samples: BTreeMap::new(),
         has_frr: no_frr.is_none(),
+        failures: Vec::new(),
         progress,
     };
 
-    let mut failures = Vec::new();
-    let mut attempt = |row: Row, outcome: Result<()>| {
-        failures.extend(outcome.err().map(|error| format!("{row}: {error:#}")));
-    };
     for script in &scripts {
-        attempt(script[0].0, run.script(script));
+        run.attempt(script[0].0, |run| run.script(script));
     }
     for row in losses {
-        attempt(row, run.loss(row));
+        run.attempt(row, |run| run.loss(row));
     }
     run.progress.finish_and_clear();
-    Ok(Report::new(options, &run.samples, no_frr, failures))
+    Ok(Report::new(options, &run.samples, no_frr, run.failures))
 }
 
 fn scripts(options: &Options) -> Vec<Script> {
@@ -121,6 +119,14 @@ fn rounds(options: &Options, row: Row) -> u32 {
 }
 
 impl Run<'_> {
+    /// Returns whether the work succeeded, and keeps the reason if not.
+    fn attempt(&mut self, row: Row, work: impl FnOnce(&mut Self) -> Result<()>) -> bool {
+        let outcome = work(self).map_err(|error| format!("{row}: {error:#}"));
+        outcome
+            .map_err(|failure| self.failures.push(failure))
+            .is_ok()
+    }
+
     fn script(&mut self, script: &Script) -> Result<()> {
         let tape = self.record(script).context("recording")?;
         for round in 1..=rounds(self.options, script[0].0) {
@@ -128,7 +134,8 @@ impl Run<'_> {
             self.floor(script, &tape, round).context("the floor")?;
             for (row, step) in script {
                 if self.has_frr && matches!(row, Row::Latency | Row::Burst) {
-                    self.frr(*row, step, round).context("FRR")?;
+                    self.has_frr =
+                        self.attempt(*row, |run| run.frr(*row, step, round).context("FRR"));
                 }
             }
             self.progress.inc(1);
