@@ -33,6 +33,13 @@ impl Engine {
             .filter_map(|lsp| Some(self.lsps.named(&lsp.name)?.0))
             .collect();
         ids.sort_unstable();
+        for session in self
+            .peers
+            .values_mut()
+            .filter_map(|peer| peer.session.as_mut())
+        {
+            session.computations.clear();
+        }
         self.next_computation = now
             .checked_add(self.config.pcep.request_retry)
             .filter(|_| !ids.is_empty());
@@ -56,7 +63,6 @@ impl Engine {
         let session = self.peers.get_mut(&pce)?.session.as_mut()?;
         session.last_request = session.last_request.checked_add(1).unwrap_or(1);
         let request = RequestId(session.last_request);
-        session.computations.retain(|_, other| *other != id);
         session.computations.insert(request, id);
         let snapshot = Snapshot {
             id,

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How soon after an offer an empty PCUpd acknowledges it. Later, it says that there is no path.
-const ACKNOWLEDGEMENT: Duration = Duration::from_secs(5);
+const ACKNOWLEDGEMENT: Duration = Duration::from_secs(10);
 
 impl Engine {
     /// RFC 8231 gives an empty PCUpd both meanings (§5.7.1, §6.2). Taken for "no path", a backup

@@ -43,7 +43,7 @@ pub struct Session {
     pub inbox: VecDeque<Item>,
     pub outbox: Vec<u8>,
     pub reports: Reports,
-    /// Our latest PCReq for each LSP.
+    /// The PCReqs of this round.
     pub computations: HashMap<RequestId, PlspId>,
     pub last_request: u32,
     /// The delegations of the state synchronisation have been noted as offers.

@@ -238,7 +238,7 @@ fn the_state_timeout_removes_what_a_lost_pce_made_and_reverts_what_it_changed() 
 
 #[test]
 fn adoption_stops_the_state_timeout() -> Outcome {
-    let net = headend().config(HEADEND, &timeouts("0s", "1s")).start()?;
+    let net = headend().config(HEADEND, &timeouts("0s", "2s")).start()?;
     let pcc = net.pcc(HEADEND)?;
     let id = pcc.install(&gold().route([16004]))?.lsp.plsp_id;
     let other = pcc.install(&policy("other", 7).route([16003]))?.lsp.plsp_id;

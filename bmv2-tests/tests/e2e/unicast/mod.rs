@@ -3,6 +3,7 @@
 mod associations;
 mod binding;
 mod candidates;
+mod capability;
 mod citations;
 mod composite;
 mod computation;

@@ -69,7 +69,7 @@ fn polas_own_bytes_install_a_policy_that_is_reported_as_a_bare_ero() -> Outcome 
         );
     }
 
-    assert!(!wire::classes(&pcc.received()).contains(&45));
+    assert!(!wire::classes(&pcc.received()).contains(&wire::PATH_ATTRIB));
     takes(&net, customer(), [(2, &[16002, 16009])])?;
     let out = net.send(HEADEND, 1, [Packet::to(ip("100.64.0.1"))])?;
     assert_eq!(out.only()?.packet.sids(), [ip6("2001:db8:1002::")]);
@@ -98,7 +98,7 @@ fn what_polas_update_leaves_out_stays_as_it_was() -> Outcome {
         (created.associations, created.lsp.bindings)
     );
     assert_eq!(updated.lsp.color, None);
-    assert!(!wire::classes(&pcc.received()).contains(&45));
+    assert!(!wire::classes(&pcc.received()).contains(&wire::PATH_ATTRIB));
     takes(&net, customer(), [(4, &[16004])])?;
     takes(&net, bound(GOLD), [(4, &[16004])])?;
     Ok(())

@@ -287,7 +287,12 @@ fn every_sr_ero_error_leaves_the_lsp_as_it_was() -> Outcome {
     refuses(
         &net,
         &pcc,
-        cases.map(|(code, cause, ero)| (code, cause, gold().route([16003]).route(ero).update(id))),
+        cases.map(|(code, cause, ero)| {
+            let request = gold()
+                .route([16003])
+                .edit(|record| record.paths.push(Route::from(ero).id(2).into()));
+            (code, cause, request.update(id))
+        }),
     )?;
 
     let subobjects: [(_, _, &[u32]); 7] = [

@@ -3,6 +3,9 @@
 pub const PCINITIATE: u8 = 12;
 pub const PCUPD: u8 = 11;
 
+/// An object class.
+pub const PATH_ATTRIB: u8 = 45;
+
 /// The endpoint, 192.0.2.9, and the headend.
 pub const ENDPOINT: u32 = 0xc000_0209;
 pub const ROUTER_ID: u32 = 0xc000_0201;
@@ -68,7 +71,10 @@ pub fn association(color: u32, id: [u32; 4], preference: u32) -> Vec<u32> {
 }
 
 pub fn path_attrib(flags: u32, id: u32, tlvs: &[Vec<u32>]) -> Vec<u32> {
-    object(45, &[vec![flags, id], tlvs.concat()].concat())
+    object(
+        PATH_ATTRIB.into(),
+        &[vec![flags, id], tlvs.concat()].concat(),
+    )
 }
 
 pub fn ero(labels: &[u32]) -> Vec<u32> {
