@@ -104,8 +104,8 @@ impl Engine {
     }
 
     /// Whether a liveness verdict needs proof that the switch still serves us.
-    pub fn take_ping(&mut self) -> bool {
-        self.liveness.take_ping()
+    pub fn take_ping(&mut self, now: Instant) -> bool {
+        self.liveness.take_ping(now)
     }
 
     pub fn on_pong(&mut self, now: Instant) {

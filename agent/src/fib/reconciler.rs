@@ -315,6 +315,14 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
             (slot.writing, slot.corrected) = (false, false);
         }
         for (key, value) in found {
+            // BMv2 lists a member once for each unit of its weight.
+            if self
+                .slots
+                .get(&key)
+                .is_some_and(|slot| slot.installed.is_some())
+            {
+                continue;
+            }
             for reference in value.references() {
                 self.slots.entry(reference).or_insert(Slot::EMPTY).users += 1;
             }

@@ -214,7 +214,9 @@ fn after_a_read_only_the_difference_is_written() {
     let mut rig = Rig::installed();
     rig.expect_nothing();
 
-    let damaged = rig.reconciler.resync(vec![label(), group(2), path(2)]);
+    let damaged = rig
+        .reconciler
+        .resync(vec![label(), group(2), group(2), path(2)]);
     assert_eq!(damaged, [OWNER; 2]);
     rig.expect(Insert, path(1));
     rig.expect(Modify, group(1));

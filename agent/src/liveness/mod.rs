@@ -20,9 +20,12 @@ struct Session {
     /// The units whose plans ask for it.
     units: Vec<UnitKey>,
     due: Instant,
-    answered: bool,
-    /// Intervals in a row that contradict the present verdict.
+    /// Probes that returned in this interval.
+    answers: u8,
+    /// Silent intervals in a row, or for a dead path the answers since the last silent one.
     doubts: u8,
+    /// The switch has answered a ping during the present silence.
+    is_vouched: bool,
 }
 
 pub struct Liveness {
@@ -34,9 +37,10 @@ pub struct Liveness {
     schedule: BinaryHeap<Reverse<(Instant, u64)>>,
     /// A path counts as alive until its probes say otherwise.
     dead: HashSet<u64>,
-    wants_ping: bool,
-    /// When the switch last answered a ping.
-    last_pong: Option<Instant>,
+    /// Paths that will be dead if their next probe is lost too.
+    suspects: HashSet<u64>,
+    /// When the ping that is still unanswered was sent.
+    pinged: Option<Instant>,
 }
 
 /// What one round of the timers asks for.
@@ -56,8 +60,8 @@ impl Liveness {
             by_unit: HashMap::default(),
             schedule: BinaryHeap::new(),
             dead: dead.into_iter().collect(),
-            wants_ping: false,
-            last_pong: None,
+            suspects: HashSet::default(),
+            pinged: None,
         }
     }
 
@@ -92,9 +96,10 @@ impl Liveness {
                 Session {
                     units: Vec::new(),
                     due,
-                    answered: !self.dead.contains(&probe.id),
+                    answers: u8::from(!self.dead.contains(&probe.id)),
                     probe,
                     doubts: 0,
+                    is_vouched: false,
                 }
             });
             if !session.units.contains(&unit) {
@@ -120,22 +125,42 @@ impl Liveness {
     /// Returns whether the frame was one of our probes.
     pub fn receive(&mut self, frame: &[u8]) -> bool {
         let session = probe::id_in(frame, self.secret).and_then(|id| self.sessions.get_mut(&id));
-        session.map(|session| session.answered = true).is_some()
+        session
+            .map(|session| session.answers = session.answers.saturating_add(1))
+            .is_some()
     }
 
-    /// Whether a path is about to be declared dead, which needs a sign of life from the switch.
-    pub fn take_ping(&mut self) -> bool {
-        std::mem::take(&mut self.wants_ping)
+    /// Whether to ask the switch for a sign of life. One that has stalled sends no probes and may
+    /// well be forwarding, so no path is declared dead without it.
+    pub fn take_ping(&mut self, now: Instant) -> bool {
+        let is_due = self.pinged.is_none() && !self.suspects.is_empty();
+        if is_due {
+            self.pinged = Some(now);
+        }
+        is_due
     }
 
+    /// After a late answer the silent intervals are counted afresh.
     pub fn on_pong(&mut self, now: Instant) {
-        self.last_pong = Some(now);
+        let is_late = self
+            .pinged
+            .take()
+            .is_some_and(|at| now > at + self.config.interval);
+        for id in self.suspects.drain() {
+            if let Some(session) = self.sessions.get_mut(&id) {
+                session.is_vouched = true;
+                session.doubts = if is_late { 0 } else { session.doubts };
+            }
+        }
     }
 
     /// Probes that were lost with the switch say nothing about their paths.
     pub fn forgive(&mut self) {
+        self.pinged = None;
+        self.suspects.clear();
         for (id, session) in &mut self.sessions {
-            (session.answered, session.doubts) = (!self.dead.contains(id), 0);
+            session.is_vouched = false;
+            (session.answers, session.doubts) = (u8::from(!self.dead.contains(id)), 0);
         }
     }
 
@@ -143,7 +168,7 @@ impl Liveness {
         self.schedule.peek().map(|&Reverse((due, _))| due)
     }
 
-    /// A path dies after `multiplier` silent intervals in a row, and returns after as many good ones.
+    /// A path dies after `multiplier` silent intervals in a row, and returns after as many answers.
     pub fn expire(&mut self, now: Instant) -> Round {
         let mut round = Round::default();
         while let Some(&Reverse((due, id))) =
@@ -158,24 +183,25 @@ impl Liveness {
                 continue;
             };
             let is_dead = self.dead.contains(&id);
-            session.doubts = if session.answered == is_dead {
-                session.doubts + 1
-            } else {
-                0
+            session.doubts = match (is_dead, std::mem::take(&mut session.answers)) {
+                (false, 0) => session.doubts.saturating_add(1),
+                (true, answers @ 1..) => session.doubts.saturating_add(answers),
+                _ => 0,
             };
-            if session.doubts >= self.config.multiplier {
-                session.doubts = 0;
-                // A switch that has stalled sends no probes, and may well be forwarding.
-                let was_sent = self
-                    .last_pong
-                    .is_some_and(|pong| pong + self.config.interval >= due);
-                if self.dead.remove(&id) || (was_sent && self.dead.insert(id)) {
-                    round.changed.extend(&session.units);
-                }
+            if is_dead || session.doubts == 0 {
+                session.is_vouched = false;
             }
-            let is_last_chance = session.doubts + 1 == self.config.multiplier;
-            self.wants_ping |= is_last_chance && !self.dead.contains(&id);
-            (session.answered, session.due) = (false, now + self.config.interval);
+            let multiplier = self.config.multiplier;
+            if session.doubts >= multiplier && (is_dead || session.is_vouched) {
+                session.doubts = 0;
+                if !self.dead.remove(&id) {
+                    self.dead.insert(id);
+                }
+                round.changed.extend(&session.units);
+            } else if session.doubts >= multiplier - 1 && !is_dead && !session.is_vouched {
+                self.suspects.insert(id);
+            }
+            session.due = now + self.config.interval;
             self.schedule.push(Reverse((session.due, id)));
             round
                 .frames

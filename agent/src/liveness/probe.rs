@@ -8,6 +8,7 @@ use p4pcc_pcep::{Label, Path, Subobject};
 
 use super::Liveness;
 use crate::{
+    config::Behavior,
     fib::{Hop, tag},
     lsp::CandidatePath,
     pipeline::tables::{Encapsulation, MAX_SIDS},
@@ -137,8 +138,11 @@ fn srv6(
         return Vec::new();
     };
     let own = srv6.source_address;
+    // The network is sure to route our locator, and not our address. Whatever SID of ours ends the
+    // reverse path, an End takes its place and passes the probe on to the agent.
+    let end = db.srv6_sids().find(|own| own.behavior == Behavior::End);
     back.retain(|sid| !srv6.locator.contains(sid));
-    back.push(own);
+    back.extend(end.map(|end| end.sid).into_iter().chain([own]));
     let joined = [forward, &back].concat();
     let fits = |sids: &[Ipv6Addr]| sids.len() <= MAX_SIDS + 1;
     let decapsulates = DECAPSULATES_IPV6.contains(&last.behavior);

@@ -210,7 +210,7 @@ impl Switch {
                 .client
                 .packet_out(connected.binding.packet_out(port, frame));
         }
-        if engine.take_ping() && connected.ping.is_none() {
+        if engine.take_ping(Instant::now()) {
             let client = connected.client.clone();
             let ping = async move { client.ping().await.map_or_else(failed, |()| Event::Pong) };
             connected.ping = Some(ping.boxed_local());
