@@ -7,6 +7,7 @@ mod plane;
 mod support;
 
 mod dissection;
+mod faults;
 mod forwarding;
 mod harness;
 mod operator;

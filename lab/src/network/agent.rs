@@ -109,6 +109,11 @@ impl Agent {
     }
 
     pub fn start(&self) -> Result<()> {
+        self.start_with(|_| ())
+    }
+
+    /// Starts it with a changed command, such as one with more in its environment.
+    pub fn start_with(&self, change: impl FnOnce(&mut Command)) -> Result<()> {
         let mut process = lock(&self.process);
         if let Some(running) = &mut *process {
             ensure!(running.status()?.is_some(), "the agent is running already");
@@ -118,6 +123,7 @@ impl Agent {
             .args(["run", "--config"])
             .arg(self.config_path())
             .current_dir(&self.directory);
+        change(&mut command);
         *process = Some(Process::spawn(&mut command, &self.log_path())?);
         Ok(())
     }

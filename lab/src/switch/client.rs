@@ -53,6 +53,23 @@ impl Client {
 
     /// Opens a stream with this election id, and tells whether that made us the primary.
     pub fn arbitrate(&mut self, election_id: u128) -> Result<bool> {
+        let status = self.bid(election_id)?.status;
+        Ok(status.is_none_or(|status| status.code == Code::Ok as i32))
+    }
+
+    /// The primary's election id, which the switch tells a backup.
+    pub fn primary(&mut self) -> Result<u128> {
+        let id = self.bid(1)?.election_id.context("there is no primary")?;
+        Ok(u128::from(id.high) << 64 | u128::from(id.low))
+    }
+
+    /// Lets [`Client::write`] change the switch without the primary hearing of it.
+    pub fn write_as_primary(&mut self) -> Result<()> {
+        self.election_id = self.bid(1)?.election_id;
+        Ok(())
+    }
+
+    fn bid(&mut self, election_id: u128) -> Result<v1::MasterArbitrationUpdate> {
         self.election_id = Some(v1::Uint128 {
             high: (election_id >> 64) as u64,
             low: election_id as u64,
@@ -80,9 +97,7 @@ impl Client {
                 bail!("the switch answered arbitration with {answer:?}");
             };
             self.stream = Some((requests, responses));
-            Ok(answer
-                .status
-                .is_none_or(|status| status.code == Code::Ok as i32))
+            Ok(answer)
         })
     }
 
