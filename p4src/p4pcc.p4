@@ -193,10 +193,11 @@ control NodeEgress(inout Headers hdr, inout Metadata meta, inout standard_metada
         } else if ((meta.ports_down & this_port) != 0) {
             meta.drop = DROP_PORT_DOWN;
         } else {
+            rewrite.apply(hdr, meta, source);
+            // A pop hands the TTL down; under a swap or a push, a label keeps its own.
             if (hdr.mpls[0].isValid()) {
                 hdr.mpls[0].ttl = meta.ttl - 1;
             }
-            rewrite.apply(hdr, meta, source);
         }
 
         if (meta.drop == DROP_NONE && (meta.routed == 1 || meta.bottom == 1)) {

@@ -17,7 +17,7 @@ mod scale;
 /// Written past the harness's capture, so that it is seen.
 fn skip(why: &str) {
     use std::io::Write;
-    writeln!(std::io::stderr(), "SKIPPED: {why}").unwrap();
+    writeln!(std::io::stderr().lock(), "SKIPPED: {why}").unwrap();
 }
 
 /// Makes two tests of each `async fn(Device)`: one on the embedded switch and one on BMv2.

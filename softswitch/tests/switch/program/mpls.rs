@@ -76,12 +76,12 @@ async fn transit(mut device: Device) {
         (
             &[binding],
             under(70),
-            on_path(13, push(&labels_of(13), 5, 9, under(9))),
+            on_path(13, push(&labels_of(13), 5, 9, under(70))),
         ),
         (
             &[binding],
             deep(70),
-            on_path(13, push(&labels_of(13), 5, 9, deep(9))),
+            on_path(13, push(&labels_of(13), 5, 9, deep(70))),
         ),
         (
             &[own, null, own, swap],

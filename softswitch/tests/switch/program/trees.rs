@@ -48,11 +48,11 @@ async fn root_bud_and_leaf(mut device: Device) {
     device.load_node().await;
     let [_, bud, leaf, ..] = TREE_LABELS;
     let branch = |payload| leaving(3, next_hop(5), push(&labels_of(5), 0, 9, payload));
-    let families: [(fn(u8) -> Packet, _); 2] = [
-        (|ttl| v4(IPV4_GROUP, ttl), IPV4_GROUP_MAC),
-        (|ttl| v6(IPV6_GROUP, ttl), IPV6_GROUP_MAC),
-    ];
-    for (payload, mac) in families {
+    for mac in [IPV4_GROUP_MAC, IPV6_GROUP_MAC] {
+        let payload = |ttl| match mac {
+            IPV4_GROUP_MAC => v4(IPV4_GROUP, ttl),
+            _ => v6(IPV6_GROUP, ttl),
+        };
         let receiver = |port| leaving(port, mac, payload(9));
         let sent = |labels: &[u32]| arriving(push(labels, 0, 10, payload(64)));
         assert_eq!(
