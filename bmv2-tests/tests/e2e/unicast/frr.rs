@@ -1,24 +1,11 @@
 //! FRR's pathd as a PCC of the lab's PCE: a check of our codec and session from outside.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path as FilePath;
-use std::process::Command;
-
-use p4pcc_lab::process::{Process, ReservedPort};
+use p4pcc_lab::frr::Frr;
 use p4pcc_pcep::{EndPoints, Reply};
 
 use super::*;
 
-const DAEMONS: &str = "/usr/lib/frr";
-
-const ZEBRA: &str = "ip router-id 192.0.2.1\nipv6 router-id 2001:db8::1\n";
-
-fn pathd_config(pce_port: u16, own_port: u16) -> String {
-    format!(
-        "segment-routing
- traffic-eng
-  segment-list ONE
+const POLICY: &str = "  segment-list ONE
    index 10 mpls label 16002
    index 20 mpls label 16009
   exit
@@ -27,103 +14,17 @@ fn pathd_config(pce_port: u16, own_port: u16) -> String {
    binding-sid 1111
    candidate-path preference 100 name fixed explicit segment-list ONE
    candidate-path preference 200 name free dynamic
-  exit
-  pcep
-   pce LAB
-    address ip 127.0.0.1 port {pce_port}
-    source-address ip 127.0.0.1 port {own_port}
-    pce-initiated
-   exit
-   pcc
-    peer LAB
-   exit
-  exit
- exit
-exit
-"
-    )
-}
-
-/// Starts a daemon with all its files in `home`, and no listening TCP port.
-fn daemon(
-    command: &mut Command,
-    home: &FilePath,
-    name: &str,
-    config: &str,
-) -> anyhow::Result<Process> {
-    let file = |extension: &str| home.join(name).with_extension(extension);
-    fs::write(file("conf"), config)?;
-    fs::set_permissions(file("conf"), PermissionsExt::from_mode(0o644))?;
-    command.args(["--vty_port", "0", "--log", "stdout"]);
-    command
-        .arg("--config_file")
-        .arg(file("conf"))
-        .arg("--pid_file")
-        .arg(file("pid"));
-    command
-        .arg("--socket")
-        .arg(home.join("zserv"))
-        .arg("--vty_socket")
-        .arg(home);
-    Process::spawn(command, &file("log"))
-}
-
-fn succeeds(program: &str, arguments: &[&str]) -> bool {
-    Command::new(program)
-        .args(arguments)
-        .output()
-        .is_ok_and(|output| output.status.success())
-}
+  exit";
 
 #[test]
 fn frr_pathd_synchronises_requests_and_obeys_the_lab_pce() -> Outcome {
-    let (zebra, pathd) = (format!("{DAEMONS}/zebra"), format!("{DAEMONS}/pathd"));
-    if !succeeds(&pathd, &["--version"]) {
-        skipped("FRR is not installed");
+    if let Some(why) = Frr::unavailable() {
+        skipped(why);
         return Ok(());
     }
-    // zebra edits the routing table, so it gets a network namespace of its own.
-    if !succeeds("unshare", &["--net", "true"]) {
-        skipped("FRR needs root, and the right to make a network namespace");
-        return Ok(());
-    }
-    let home = tempfile::tempdir()?;
-    let home = home.path();
-    give_to_frr(home)?;
-    let (pce, port) = (Pce::new()?, ReservedPort::new()?);
-    let mut zebra = daemon(
-        Command::new("unshare").args(["--net", &zebra]),
-        home,
-        "zebra",
-        ZEBRA,
-    )?;
-    eventually(|| Ok(fs::metadata(home.join("zserv"))?))?;
-    let config = pathd_config(pce.address().port(), port.address().port());
-    let mut pathd = daemon(
-        Command::new(pathd).args(["-M", "pathd_pcep"]),
-        home,
-        "pathd",
-        &config,
-    )?;
-
-    let outcome = converse(&pce);
-    // Only a daemon that is asked to stop removes its files from /var/tmp.
-    let stopped = pathd.terminate().and(zebra.terminate());
-    Ok(outcome
-        .and(stopped.map(drop))
-        .with_context(|| fs::read_to_string(home.join("pathd.log")).unwrap_or_default())?)
-}
-
-/// The daemons drop root for their own user.
-fn give_to_frr(home: &FilePath) -> anyhow::Result<()> {
-    ensure!(
-        Command::new("chown")
-            .arg("frr")
-            .arg(home)
-            .status()?
-            .success()
-    );
-    Ok(())
+    let pce = Pce::new()?;
+    let frr = Frr::start(pce.address(), POLICY)?;
+    Ok(converse(&pce).with_context(|| frr.log())?)
 }
 
 fn converse(pce: &Pce) -> anyhow::Result<()> {
