@@ -16,7 +16,7 @@ use foldhash::HashMap;
 use p4pcc_pcep::{Color, ExplicitNull, Label, PlspId};
 
 pub use self::{
-    selection::{Candidate, Selection},
+    selection::{Candidate, Selection, backups_of},
     tree::{TreePlan, enters},
 };
 use crate::{

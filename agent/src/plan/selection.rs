@@ -252,7 +252,7 @@ fn use_backups(paths: &[Path], plans: &mut [PathPlan]) {
 
 /// The positions of the paths that protect `primary`, in order. Without the TLV, that is every
 /// pure backup (multipath draft 20 §4.4).
-pub(super) fn backups_of(paths: &[Path], primary: &Path) -> Vec<usize> {
+pub fn backups_of(paths: &[Path], primary: &Path) -> Vec<usize> {
     let position = |id: &PathId| {
         paths
             .iter()

@@ -17,6 +17,8 @@ pub struct TreePlan<'a> {
     pub segments: Vec<SegmentPlan<'a>>,
     /// At the root: the instance that traffic enters.
     pub forwarding: Option<InstanceId>,
+    /// What enters it, beside its label.
+    pub sources: Vec<&'a Source>,
     ports_down: PortSet,
 }
 
@@ -119,9 +121,16 @@ impl<'a> Planner<'a> {
             ))
         });
         let forwarding = activated.max().map(|(.., instance)| instance);
+        let members = || lsps.members(UnitKey::Tree(tree)).map(|(_, lsp)| lsp);
+        let sources = forwarding
+            .iter()
+            .flat_map(|_| &self.config.multicast.sources);
         TreePlan {
             segments,
             forwarding,
+            sources: sources
+                .filter(|source| enters(source, tree, members()))
+                .collect(),
             ports_down,
         }
     }
@@ -146,13 +155,9 @@ impl<'a> Planner<'a> {
                 if plan.forwarding != Some(segment.instance) {
                     continue;
                 }
-                let lsps = || self.lsps.members(UnitKey::Tree(tree)).map(|(_, lsp)| lsp);
-                let sources = self.config.multicast.sources.iter();
-                let sources = sources.filter(|source| enters(source, tree, lsps()));
-                out.extend(
-                    sources
-                        .map(|source| tables::multicast_route(source.source, source.group, target)),
-                );
+                for source in &plan.sources {
+                    out.add(tables::multicast_route(source.source, source.group, target));
+                }
             }
             if let Some(label) = segment.asked.label {
                 out.add(tables::label(label, target));

@@ -244,6 +244,9 @@ fn tree(page: &mut Page, tree: &Tree) {
     if !tree.leaves.is_empty() {
         page.fields(1, &[("Leaves", join(&tree.leaves, " "))]);
     }
+    if !tree.sources.is_empty() {
+        page.fields(1, &[("Sources", join(&tree.sources, " "))]);
+    }
     for candidate in &tree.candidate_paths {
         lsp(page, &candidate.lsp);
         for instance in &candidate.instances {

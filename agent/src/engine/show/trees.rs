@@ -1,13 +1,13 @@
 //! `show trees`.
 
-use p4pcc_pcep::{Operational, PlspId, Role};
+use p4pcc_pcep::{Operational, Path, PlspId, Role};
 
-use super::{Counters, Engine, backups, lsp, segments, verdict};
+use super::{Counters, Engine, lsp, segments, verdict};
 use crate::{
     control::view,
     fib::UnitKey,
     lsp::{Instance, is_pure_backup},
-    plan::{Planner, TreePlan},
+    plan::{Planner, TreePlan, backups_of},
 };
 
 impl Engine {
@@ -22,6 +22,9 @@ impl Engine {
         let mut view = view::Tree {
             root: key.root.to_string(),
             tree_id: key.id.0,
+            sources: (plan.sources.iter())
+                .map(|entry| format!("({},{})", entry.source, entry.group))
+                .collect(),
             ..view::Tree::default()
         };
         let mut best = Operational::Down;
@@ -114,13 +117,13 @@ impl Engine {
                             .filter_map(|replica| program?.branch_id(replica)),
                     );
                     view::Branch {
-                        id: path.attrib.as_ref().map_or(0, |attrib| attrib.id.0),
+                        id: path_id(path),
                         state,
                         reason,
                         segments: segments(&path.ero),
                         next_hops: self.next_hops(branch.hops.iter()),
                         pure_backup: is_pure_backup(path),
-                        backups: backups(path),
+                        backups: protectors(&segment.asked.branches, path),
                         packets,
                         bytes,
                     }
@@ -146,4 +149,14 @@ impl Engine {
             branches: branches.collect(),
         }
     }
+}
+
+fn path_id(path: &Path) -> u32 {
+    path.attrib.as_ref().map_or(0, |attrib| attrib.id.0)
+}
+
+/// Those that a primary without the TLV has are listed too.
+fn protectors(branches: &[Path], path: &Path) -> Vec<u32> {
+    let positions = backups_of(branches, path).into_iter();
+    positions.map(|index| path_id(&branches[index])).collect()
 }

@@ -81,6 +81,7 @@ fn two_instances_share_the_incoming_label_and_a_branch() -> Outcome {
         (&shown["root"], &shown["tree_id"]),
         (&"192.0.2.1".into(), &TREE.into())
     );
+    assert_eq!(shown["sources"][0], "(198.18.0.0,232.1.1.1)");
     let instances = &shown["candidate_paths"][0]["instances"];
     assert_eq!(
         (&instances[0]["state"], &instances[1]["state"]),
@@ -294,6 +295,9 @@ fn a_restart_keeps_both_instances_and_writes_nothing() -> Outcome {
     await_state(&pcc, "tv", Operational::Active)?;
     traffic.stop()?.exactly_once_at(&[(HEADEND, 2)])?;
     assert_eq!(net.agent(HEADEND).show("switch")?["updates_written"], 0);
+    let shown = net.agent(HEADEND).show("trees")?;
+    let primary = &shown[0]["candidate_paths"][0]["instances"][0]["branches"][0];
+    assert_eq!(primary["backups"][0], 2);
     assert_eq!(
         Vec::from_iter(pcc.instances("tv").iter().map(state)),
         [(1, true, Operational::Active), (2, false, Operational::Up)]
