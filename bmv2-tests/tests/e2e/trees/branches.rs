@@ -93,7 +93,7 @@ fn every_form_of_branch() -> Outcome {
     )?;
     pcc.update(&gold().path(1, [16002, 16009]))?;
     pcc.update(&Segment::new("shared", Role::Head, 31_000).branch(out(3, 31_003)))?;
-    let copies: &[(u32, &[u32])] = &[(2, &[16002, 16009, 30_008]), (3, &[31_003, 30_009])];
+    let copies: Copies = &[(2, &[16002, 16009, 30_008]), (3, &[31_003, 30_009])];
     eventually(|| expect(&net, video().under([LABEL]), copies))?;
     pcc.delete("shared")?;
     pcc.delete("gold")?;

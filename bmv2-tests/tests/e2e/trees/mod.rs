@@ -22,6 +22,9 @@ const TREE: u32 = 7;
 /// The Replication-SID of [`segment`].
 const LABEL: u32 = 30_000;
 
+/// The port and the labels of each copy of a packet.
+type Copies<'a> = &'a [(u32, &'a [u32])];
+
 fn video() -> Packet {
     Packet::to(ip("232.1.1.1"))
 }
@@ -51,7 +54,7 @@ fn out(port: u32, label: u32) -> Route {
 }
 
 /// Checks the port and the labels of every copy that the headend makes of a packet.
-fn expect(net: &Network, packet: Packet, copies: &[(u32, &[u32])]) -> anyhow::Result<()> {
+fn expect(net: &Network, packet: Packet, copies: Copies) -> anyhow::Result<()> {
     let out = net.send(HEADEND, 1, [packet])?;
     let mut seen = Vec::from_iter(
         out.delivered()

@@ -245,7 +245,7 @@ fn a_root_assigns_tree_ids_and_may_be_ipv6() -> Outcome {
 fn a_root_delivers_to_its_own_receivers() -> Outcome {
     let net = headend().start()?;
     let pcc = net.pcc(HEADEND)?;
-    let both: &[(u32, &[u32])] = &[(2, &[30_002]), (5, &[])];
+    let both: Copies = &[(2, &[30_002]), (5, &[])];
     pcc.install(&tv().segment(head(2, 30_002)).active())?;
     expect(&net, video(), &both[..1])?;
 

@@ -181,7 +181,7 @@ fn the_roots_segment_comes_in_any_of_three_ways() -> Outcome {
         let segment = Segment::new(name, role, LABEL).tree(ip("192.0.2.1"), TREE, instance);
         segment.branch(out(port, 30_009)).initiate()
     };
-    let ways: [(Message, &[(u32, &[u32])]); 4] = [
+    let ways: [(Message, Copies); 4] = [
         (tv().segment(head(2, 30_009)).update(id), &[(2, &[30_009])]),
         (
             addition(&tv().instance(2).segment(head(3, 30_009)), id),
