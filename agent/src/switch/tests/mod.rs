@@ -269,11 +269,13 @@ async fn a_switch_that_goes_away_is_noticed_and_named() {
 async fn every_wait_for_a_hung_switch_ends() {
     let served = Served::new().await;
     let mut config = served.config("");
-    let stub = transport::open(&config).await.unwrap();
-    let term = election::win(stub.clone(), &config).await.unwrap();
+    let channel = transport::open(&config).await.unwrap();
+    let term = election::win(transport::stub(&channel), &config)
+        .await
+        .unwrap();
     served.switch.hang(true);
     config.timeout = Duration::from_millis(10);
-    let client = Client::new(stub, &config, &term);
+    let client = Client::new(channel, &config, &term);
     let mut stream = Stream::new(client.clone(), term);
     let timed_out = |error: Error| assert!(matches!(error, Error::Timeout { .. }), "{error}");
     timed_out(client.write(vec![insert(group(1, 1))]).await.unwrap_err());
