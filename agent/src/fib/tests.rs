@@ -20,6 +20,10 @@ use crate::{
 const DRAIN: Duration = Duration::from_millis(200);
 const OWNER: char = 'a';
 
+fn port() -> Entity {
+    tables::egress_port(1, Mac([2; 6]), 2, std::net::Ipv6Addr::UNSPECIFIED)
+}
+
 fn path(id: u32) -> Entity {
     tables::path(id, Mac([2; 6]), &Encapsulation::Mpls(Vec::new()))
 }
@@ -43,13 +47,19 @@ impl Rig {
     fn new() -> Self {
         let (reconciler, now) = (Reconciler::new(DRAIN), Instant::now());
         let mut rig = Self { reconciler, now };
+        rig.want([port()]);
+        rig.expect(Insert, port());
         rig.want([label(), group(1), path(1)]);
         rig
     }
 
     fn installed() -> Self {
         let mut rig = Self::new();
-        assert_eq!(rig.reconciler.resync(vec![label(), group(1), path(1)]), []);
+        assert_eq!(
+            rig.reconciler
+                .resync(vec![port(), label(), group(1), path(1)]),
+            []
+        );
         rig
     }
 
@@ -210,13 +220,25 @@ fn a_wrong_belief_is_corrected_once() {
 }
 
 #[test]
+fn a_port_outlasts_the_groups_that_use_it() {
+    let mut rig = Rig::installed();
+    rig.release([port()]);
+    rig.expect_nothing();
+
+    rig.release([label(), group(1)]);
+    rig.expect(Delete, label());
+    rig.expect(Delete, group(1));
+    rig.expect(Delete, port());
+}
+
+#[test]
 fn after_a_read_only_the_difference_is_written() {
     let mut rig = Rig::installed();
     rig.expect_nothing();
 
     let damaged = rig
         .reconciler
-        .resync(vec![label(), group(2), group(2), path(2)]);
+        .resync(vec![port(), label(), group(2), group(2), path(2)]);
     assert_eq!(damaged, [OWNER; 2]);
     rig.expect(Insert, path(1));
     rig.expect(Modify, group(1));
@@ -230,6 +252,10 @@ fn a_change_that_is_still_to_be_written_is_no_damage() {
     let mut rig = Rig::installed();
     rig.want([group(2), path(2)]);
 
-    assert_eq!(rig.reconciler.resync(vec![label(), group(1), path(1)]), []);
+    assert_eq!(
+        rig.reconciler
+            .resync(vec![port(), label(), group(1), path(1)]),
+        []
+    );
     rig.expect(Insert, path(2));
 }

@@ -13,7 +13,7 @@ use super::{
 };
 
 pub type Entity = (Key, Value);
-pub type References = SmallVec<[Key; 8]>;
+pub type References = SmallVec<[Key; 16]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key {
@@ -117,6 +117,10 @@ impl Call {
         for &(argument, table) in targets {
             if let id @ 1.. = self.id(argument) {
                 visit(table, id);
+                // A path's port follows its id.
+                if table == Table::Path {
+                    visit(Table::EgressPort, self.id(argument + 1));
+                }
             }
         }
     }
@@ -158,8 +162,11 @@ impl Value {
                     .for_each(|&(id, _)| visit(Table::SelectorMember, id));
             }
             Self::Replicas(replicas) => {
-                for replica in replicas.iter().filter(|r| r.instance != LOCAL_DELIVERY) {
-                    visit(Table::Path, replica.instance);
+                for replica in replicas {
+                    visit(Table::EgressPort, replica.port.into());
+                    if replica.instance != LOCAL_DELIVERY {
+                        visit(Table::Path, replica.instance);
+                    }
                     if BACKUP_BRANCH_IDS.contains(&replica.instance) {
                         visit(Table::BackupBranch, replica.instance);
                     }
