@@ -15,6 +15,8 @@ import sys
 import threading
 import time
 import zlib
+from collections.abc import Callable
+from typing import TypeVar
 from xmlrpc.server import SimpleXMLRPCServer
 
 import plan
@@ -24,16 +26,19 @@ SWITCH_MTU = 2000  # leaves room for labels
 ETHERTYPE_MPLS = 0x8847
 PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "icmpv6"}
 
+T = TypeVar("T")
+Frame = tuple[str, list[int]]
 
-def run(command):
+
+def run(command: str) -> None:
     subprocess.run(command.split(), check=True, stdout=subprocess.DEVNULL)
 
 
-def background(function, *arguments):
+def background(function: Callable[..., None], *arguments: object) -> None:
     threading.Thread(target=function, args=arguments, daemon=True).start()
 
 
-def resolve(name):
+def resolve(name: str) -> str:
     while True:
         try:
             return socket.gethostbyname(name)
@@ -41,10 +46,12 @@ def resolve(name):
             time.sleep(0.5)  # its container has not started yet
 
 
-def link(interface, name, peer, mtu):
+def link(interface: str, name: str, peer: str, mtu: int) -> None:
     vni = zlib.crc32(" ".join(sorted([name, peer])).encode()) & 0xFFFFFF
-    run(f"ip link add {interface} mtu {mtu} type vxlan id {vni} remote {resolve(peer)}"
-        " dstport 4789 nolearning")
+    run(
+        f"ip link add {interface} mtu {mtu} type vxlan id {vni} remote {resolve(peer)}"
+        " dstport 4789 nolearning"
+    )
     # BMv2 would forward unfinished checksums and merged segments as they are.
     run(f"ethtool --offload {interface} tx off gso off gro off")
 
@@ -52,8 +59,8 @@ def link(interface, name, peer, mtu):
 class Chassis:
     """Notes the labelled frames that arrive from each peer."""
 
-    def __init__(self, name, *peers):
-        self._seen = {peer: [] for peer in peers}
+    def __init__(self, name: str, *peers: str) -> None:
+        self._seen: dict[str, list[Frame]] = {peer: [] for peer in peers}
         for port, peer in enumerate(peers, 1):
             interface = f"port{port}"
             link(interface, name, peer, SWITCH_MTU)
@@ -63,7 +70,7 @@ class Chassis:
             capture.bind((interface, ETHERTYPE_MPLS))
             background(self._watch, capture, peer)
 
-    def _watch(self, capture, peer):
+    def _watch(self, capture: socket.socket, peer: str) -> None:
         while True:
             try:
                 packet = capture.recv(SWITCH_MTU)
@@ -79,7 +86,7 @@ class Chassis:
                 protocol = packet[9] if packet[0] >> 4 == 4 else packet[6]
                 self._seen[peer].append((PROTOCOLS.get(protocol, "other"), labels))
 
-    def take(self, peer):
+    def take(self, peer: str) -> list[Frame]:
         """The protocol and labels of each frame since the last call."""
         return drain(self._seen[peer])
 
@@ -87,7 +94,7 @@ class Chassis:
 class Host:
     """A host with a default route and no static neighbour."""
 
-    def __init__(self, name, node):
+    def __init__(self, name: str, node: str) -> None:
         link("port1", name, node, HOST_MTU)
         run("ip link set port1 up")
         run(f"ip address add {plan.address(node)}/24 dev port1")
@@ -96,7 +103,7 @@ class Host:
         run(f"ip route replace default via {plan.address_v6(node, 1)}")
 
         self._address = socket.inet_aton(plan.address(node))
-        self._received = []
+        self._received: list[str] = []
         udp = socket.socket(type=socket.SOCK_DGRAM)
         udp.bind(("", plan.UDP_PORT))
         membership = socket.inet_aton(plan.GROUP) + self._address
@@ -104,11 +111,11 @@ class Host:
         background(self._receive, udp)
         background(self._digest, socket.create_server(("", plan.TCP_PORT)))
 
-    def _receive(self, udp):
+    def _receive(self, udp: socket.socket) -> None:
         while True:
             self._received.append(udp.recv(HOST_MTU).decode(errors="replace"))
 
-    def _digest(self, server):
+    def _digest(self, server: socket.socket) -> None:
         while True:
             connection, _ = server.accept()
             connection.settimeout(30)
@@ -118,11 +125,11 @@ class Host:
             except OSError:
                 pass  # the sender reports it
 
-    def take(self):
+    def take(self) -> list[str]:
         """The text of each datagram since the last call."""
         return drain(self._received)
 
-    def send(self, destination, datagrams):
+    def send(self, destination: str, datagrams: list[tuple[int, str]]) -> None:
         """Sends each (source port, text)."""
         for port, text in datagrams:
             with socket.socket(type=socket.SOCK_DGRAM) as udp:
@@ -132,11 +139,11 @@ class Host:
                 udp.bind(("", port))
                 udp.sendto(text.encode(), (destination, plan.UDP_PORT))
 
-    def ping(self, destination):
+    def ping(self, destination: str) -> bool:
         command = ["ping", "-c", "1", "-W", "2", "--", destination]
-        return subprocess.run(command, capture_output=True).returncode == 0
+        return subprocess.run(command, capture_output=True, check=False).returncode == 0
 
-    def transfer(self, destination, size):
+    def transfer(self, destination: str, size: int) -> bool:
         """Whether `size` random bytes arrive intact over TCP."""
         data = os.urandom(size)
         try:
@@ -148,10 +155,10 @@ class Host:
             return False
 
 
-def drain(items):
+def drain(items: list[T]) -> list[T]:
     """Empties a list that another thread appends to."""
     taken = items[:]
-    del items[:len(taken)]
+    del items[: len(taken)]
     return taken
 
 
