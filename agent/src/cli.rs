@@ -51,7 +51,7 @@ enum Command {
     },
     /// Drain a port as if its link had failed, or put it back
     ///
-    /// A drained port is up again when the agent restarts.
+    /// A drained port stays so when the agent restarts.
     Port {
         /// The port's number in the configuration
         number: u16,
