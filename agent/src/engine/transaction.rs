@@ -299,6 +299,12 @@ impl Engine {
                 );
             }
             if let Some(transaction) = self.transactions.open.pop_front() {
+                // Waiting one's turn at a switch that makes progress is no fault.
+                if let (None, Some(next)) =
+                    (&transaction.refusal, self.transactions.open.front_mut())
+                {
+                    next.deadline = now + PATIENCE + self.config.switch.timeout;
+                }
                 self.close(transaction, now);
             }
         }
