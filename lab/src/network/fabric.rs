@@ -41,6 +41,8 @@ struct State {
 #[derive(Default)]
 struct Flight {
     frames: usize,
+    /// The test packets among them.
+    packets: usize,
     /// Frames that switches have finished with, to tell a long run from a stuck one.
     done: u64,
     fault: Option<anyhow::Error>,
@@ -81,11 +83,16 @@ impl Fabric {
                     .take(window)
                     .collect();
                 let count = frames.len();
+                let packets = frames
+                    .iter()
+                    .filter(|(_, frame)| Packet::is_in(frame))
+                    .count();
                 let outcome = switch
                     .process(frames)
                     .with_context(|| format!("switch {node}"));
                 fabric.flight.update(|flight| {
                     flight.frames -= count;
+                    flight.packets -= packets;
                     flight.done += count as u64;
                     flight.fault = flight.fault.take().or(outcome.err());
                 });
@@ -120,6 +127,8 @@ impl Fabric {
         frames: Vec<Vec<u8>>,
     ) -> Result<Vec<Frame>> {
         let _turn = lock(&self.turn);
+        // Liveness probes may never all be at rest together, so test packets do not wait for them.
+        let only_packets = frames.iter().all(|frame| Packet::is_in(frame)) && !frames.is_empty();
         {
             let mut state = lock(&self.state);
             state.capture = Some(Vec::new());
@@ -127,7 +136,7 @@ impl Fabric {
                 .into_iter()
                 .for_each(|frame| self.enqueue(&state, node, (port, frame)));
         }
-        let quiet = self.await_quiet();
+        let quiet = self.await_quiet(only_packets);
         let captured = lock(&self.state).capture.take();
         quiet.map(|()| captured.unwrap_or_default())
     }
@@ -151,11 +160,16 @@ impl Fabric {
         self.backlog.lock().drain(..).collect()
     }
 
-    fn await_quiet(&self) -> Result<()> {
+    fn await_quiet(&self, only_packets: bool) -> Result<()> {
         loop {
             let before = self.flight.lock().done;
             match self.flight.wait("a quiet network", |flight| {
-                (flight.frames == 0).then(|| flight.fault.take())
+                let left = if only_packets {
+                    flight.packets
+                } else {
+                    flight.frames
+                };
+                (left == 0).then(|| flight.fault.take())
             }) {
                 Ok(None) => return Ok(()),
                 Ok(Some(fault)) => bail!(fault),
@@ -166,6 +180,7 @@ impl Fabric {
     }
 
     fn enqueue(&self, state: &State, node: &str, frame: Inbound) {
+        let is_packet = Packet::is_in(&frame.1);
         let mut flight = self.flight.lock();
         if state
             .queues
@@ -173,6 +188,7 @@ impl Fabric {
             .is_some_and(|queue| queue.send(frame).is_ok())
         {
             flight.frames += 1;
+            flight.packets += usize::from(is_packet);
         }
     }
 
