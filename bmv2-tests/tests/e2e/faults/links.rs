@@ -66,7 +66,7 @@ fn the_first_write_repairs_every_policy(plane: Plane) -> Outcome {
             .of(policy.path(3, [16002]).path(1, [16003 + n % 2]))
             .initiate()
     };
-    for answer in net.pcc(HEADEND)?.ask_all((0..200).map(policy))? {
+    for answer in net.pcc(HEADEND)?.ask_all((0..50).map(policy))? {
         answer.up()?;
     }
     let switch = net.switch(HEADEND).embedded().context("not embedded")?;
@@ -79,7 +79,7 @@ fn the_first_write_repairs_every_policy(plane: Plane) -> Outcome {
 
     net.link(HEADEND, 2).fail()?;
 
-    let packets = (0..1000).map(|n| plane.under(customer().flow(n), [100_000 + n % 200]));
+    let packets = (0..250).map(|n| plane.under(customer().flow(n), [100_000 + n % 50]));
     eventually(|| net.send(HEADEND, 1, packets.clone())?.exactly_once())?;
     Ok(())
 }

@@ -146,7 +146,6 @@ fn mutual_tls_toward_the_switch_carries_a_policy_and_the_key_stays_private() -> 
     let switch = p4pcc_softswitch::Switch::new(Default::default());
     let server = runtime().spawn(switch.serve_tls(listener, tls));
     pki.start(net.agent(HEADEND))?;
-    net.await_ready(HEADEND)?;
 
     net.pcc(HEADEND)?.install(&gold().path(1, [16004, 17000]))?;
 

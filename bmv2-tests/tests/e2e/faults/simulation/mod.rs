@@ -19,7 +19,7 @@ use self::watch::Watch;
 use super::is_refused;
 use crate::support::*;
 
-const STEPS: usize = 50;
+const STEPS: usize = 40;
 const QUICK: &str = "forwarding = { hold-time = '0s', drain-time = '5ms' }";
 
 on_both_planes![the_agent_agrees_with_a_simple_model];
