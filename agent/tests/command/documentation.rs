@@ -12,6 +12,11 @@ fn quoted(text: &str) -> impl Iterator<Item = &str> {
     text.split('`').skip(1).step_by(2)
 }
 
+fn examples(page: &str) -> impl Iterator<Item = &str> {
+    let blocks = page.split("```toml\n").skip(1);
+    blocks.map(|block| block.split("```").next().unwrap())
+}
+
 fn join(table: &str, key: &str) -> String {
     format!("{table}.{key}").trim_start_matches('.').into()
 }
@@ -57,11 +62,7 @@ fn every_key_is_documented_and_no_other() {
 
 #[test]
 fn the_configuration_pages_examples_load_as_one_file() {
-    let page = page("configuration.md");
-    let blocks = page.split("```toml\n").skip(1);
-    let config: String = blocks
-        .map(|block| block.split("```").next().unwrap())
-        .collect();
+    let config: String = examples(&page("configuration.md")).collect();
     let directory = tempdir().unwrap();
     for file in config
         .split('"')
@@ -71,6 +72,42 @@ fn the_configuration_pages_examples_load_as_one_file() {
     }
     let (code, _, errors) = check(directory.path(), &config);
     assert_eq!((code, &*errors), (0, ""));
+}
+
+/// What the examples of other pages take for granted.
+const NETWORK: &str = "
+[[port]]
+number = 5
+mac = '02:00:00:00:00:05'
+[[neighbor]]
+address = '2001:db8:2::2'
+port = 5
+mac = '02:00:00:00:05:02'
+";
+
+#[test]
+fn the_examples_of_every_other_page_load() {
+    let directory = tempdir().unwrap();
+    fs::write(directory.path().join("p4info.bin"), p4pcc_pipeline::P4INFO).unwrap();
+    fs::write(directory.path().join("pipeline.bin"), "content").unwrap();
+    let names = fs::read_dir(in_repository("docs")).unwrap();
+    let names = names.map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    // The lab's examples are scenarios.
+    let names = names.filter(|name| !["configuration.md", "lab.md"].contains(&name.as_str()));
+
+    let mut checked = 0;
+    for name in names.chain(["../README.md".into()]) {
+        for example in examples(&page(&name).replace("/etc/p4pcc/", "")) {
+            let config = match example.starts_with("router-id") {
+                true => example.to_owned(),
+                false => [ROUTER_ID, example, NETWORK].concat(),
+            };
+            let (code, _, errors) = check(directory.path(), &config);
+            assert_eq!((code, &*errors), (0, ""), "{name}");
+            checked += 1;
+        }
+    }
+    assert!(checked > 1);
 }
 
 #[test]

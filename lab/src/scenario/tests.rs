@@ -100,6 +100,15 @@ fn sessions_are_told_apart_by_their_address() {
 }
 
 #[test]
+fn the_manuals_example_loads() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/lab.md");
+    let page = std::fs::read_to_string(path).unwrap();
+    let (_, rest) = page.split_once("```toml\n").unwrap();
+    let scenario = Scenario::parse(rest.split("```").next().unwrap(), "lab.md").unwrap();
+    assert_eq!(scenario.trees[0].leaves, ["b", "c"]);
+}
+
+#[test]
 fn the_shipped_scenarios_load() {
     let headend = Scenario::parse(include_str!("../../scenarios/headend.toml"), "headend").unwrap();
     assert_eq!(headend.policies[0].binding_sid, Some(Sid::Label(100_100)));
