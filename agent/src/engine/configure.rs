@@ -1,6 +1,6 @@
 //! Puts a configuration into force, at the start and on a reload.
 
-use std::{rc::Rc, time::Instant};
+use std::{collections::BTreeSet, rc::Rc, time::Instant};
 
 use foldhash::{HashMap, HashSet};
 use p4pcc_pcep::{BindingValue, Name};
@@ -8,9 +8,10 @@ use tracing::warn;
 
 use super::Engine;
 use crate::{
-    config::Config,
+    config::{Config, Source},
     fib::UnitKey,
-    lsp::{self, Body, Control, Entry, LocalSid, Lsp, binding_sid},
+    lsp::{self, Body, Control, Entry, LocalSid, Lsp, TreeKey, TreeLsp, binding_sid},
+    plan::enters,
     request::allocate,
     srdb::SrDb,
 };
@@ -53,6 +54,7 @@ impl Engine {
                     .is_none_or(|template| template.origin != entry.lsp.origin)
         };
         self.check_conflicts(&db, &lsps, &is_outdated)?;
+        self.check_sources(&config.multicast.sources, &is_outdated)?;
 
         let old_db = std::mem::replace(&mut self.db, db);
         self.config = config;
@@ -137,6 +139,31 @@ impl Engine {
                 return Err(format!(
                     "SID {sid} is in use by the LSP \"{}\"",
                     entry.lsp.name
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// An (S,G) enters one tree, so the file may not point it at two that are active.
+    fn check_sources(
+        &self,
+        sources: &[Source],
+        is_outdated: &impl Fn(&Entry) -> bool,
+    ) -> Result<(), String> {
+        let holds_root = |(_, lsp): (_, &TreeLsp)| lsp.segments().any(|(_, s)| s.is_root);
+        let staying = self.lsps.entries().filter(|entry| !is_outdated(entry));
+        let active: BTreeSet<TreeKey> = (staying.filter_map(|entry| entry.lsp.as_tree()))
+            .filter_map(|lsp| lsp.active.map(|_| lsp.tree))
+            .filter(|&tree| self.lsps.tree_lsps(tree).any(holds_root))
+            .collect();
+        let members = |tree| self.lsps.members(UnitKey::Tree(tree)).map(|(_, lsp)| lsp);
+        for source in sources {
+            let mut entered = (active.iter()).filter(|&&tree| enters(source, tree, members(tree)));
+            if let (Some(first), Some(second)) = (entered.next(), entered.next()) {
+                let Source { source, group, .. } = source;
+                return Err(format!(
+                    "({source}, {group}) would enter both {first} and {second}"
                 ));
             }
         }

@@ -306,3 +306,22 @@ fn a_restart_keeps_both_instances_and_writes_nothing() -> Outcome {
     pcc.update(&tv().instance(2).active())?;
     Ok(expect(&net, video(), &[(3, &[30_003])])?)
 }
+
+#[test]
+fn a_reload_may_not_point_a_source_at_two_trees() -> Outcome {
+    let net = headend().start()?;
+    let pcc = net.pcc(HEADEND)?;
+    for (id, port) in [(8, 2), (9, 3)] {
+        let segment = Segment::new("head", Role::Head, LABEL + id).branch(out(port, 31_000));
+        let path = tv().named(&format!("tv{id}")).tree_id(id);
+        pcc.install(&path.segment(segment).active())?;
+    }
+
+    let agent = net.agent(HEADEND);
+    let source = "{ source = '198.18.0.0', group = '232.1.1.2', policy = 'tv' }";
+    agent.add_config(&format!("multicast.source = [{source}]"))?;
+    let refusal = agent.reload().err().context("the file was accepted")?;
+
+    assert!(format!("{refusal:#}").contains("232.1.1.2) would enter both"));
+    Ok(expect(&net, Packet::to(ip("232.1.1.2")), &[])?)
+}
