@@ -193,3 +193,8 @@ impl Object<'_> {
         )
     }
 }
+
+/// Paths are most of what is serialised, so they leave out the fields that few of them use.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -4,7 +4,7 @@ use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 use thin_vec::ThinVec;
 
-use super::{class, tlv};
+use super::{class, is_default, tlv};
 use crate::wire::{Put, Reader, Result, Tlv, bit, first};
 use crate::{Color, Operational, PathId, RawTlv, Subobject};
 
@@ -21,13 +21,20 @@ pub struct PathAttrib {
     pub id: PathId,
     pub operational: Operational,
     /// R: the path runs from the LSP's destination to its source.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub reverse: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub weight: Option<u32>,
     /// The constituent policy of a composite candidate path (§3.5).
+    #[serde(default, skip_serializing_if = "is_default")]
     pub color: Option<Color>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub forward_class: Option<ForwardClass>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub backup: Option<Backup>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub opposite: ThinVec<OppositePath>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub unknown: ThinVec<RawTlv>,
 }
 

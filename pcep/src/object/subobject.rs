@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
+use super::is_default;
 use crate::wire::{Put, Reader, Result, bit};
 use crate::{ErrorCode, Label, LabelEntry, Nai, Octets};
 
@@ -38,8 +39,10 @@ pub struct RawSubobject {
 /// An SR-ERO or SR-RRO subobject. A decoded one has a SID, a NAI or both.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SrSegment {
+    #[serde(default, skip_serializing_if = "is_default")]
     pub loose: bool,
     pub sid: Option<Sid>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub nai: Option<Box<Nai>>,
 }
 
