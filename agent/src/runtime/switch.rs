@@ -256,16 +256,14 @@ impl Connected {
         if batch.is_empty() {
             return false;
         }
-        let update = |write: &Write| v1::Update {
-            r#type: write.operation.into(),
-            entity: Some(self.binding.encode(&write.key, write.value.as_deref())),
-        };
-        let (client, updates) = (self.client.clone(), batch.iter().map(update).collect());
+        let (client, binding) = (self.client.clone(), self.binding.clone());
         let write = async move {
-            client
-                .write(updates)
-                .await
-                .map_or_else(failed, |failures| Event::Written(batch, failures))
+            let update = |write: &Write| v1::Update {
+                r#type: write.operation.into(),
+                entity: Some(binding.encode(&write.key, write.value.as_deref())),
+            };
+            let outcome = client.write(batch.iter().map(update)).await;
+            outcome.map_or_else(failed, |failures| Event::Written(batch, failures))
         };
         self.writes.push(write.boxed_local());
         true

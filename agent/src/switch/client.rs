@@ -32,6 +32,18 @@ struct RawReadResponse {
     entities: Vec<bytes::Bytes>,
 }
 
+/// A `WriteRequest` whose updates are bytes already, so that each is built, encoded and dropped
+/// while it is in the processor's cache.
+#[derive(Message)]
+struct RawWriteRequest {
+    #[prost(uint64, tag = "1")]
+    device_id: u64,
+    #[prost(message, tag = "3")]
+    election_id: Option<v1::Uint128>,
+    #[prost(bytes = "vec", repeated, tag = "4")]
+    updates: Vec<Vec<u8>>,
+}
+
 /// Why the switch refused one update.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{code:?}: {}", message.escape_debug())]
@@ -65,19 +77,26 @@ impl Client {
 
     /// Sends one batch, which the switch may apply in any order, and returns the updates that
     /// failed, by index. The others took effect.
-    pub async fn write(&self, updates: Vec<Update>) -> Result<Vec<(usize, UpdateError)>, Error> {
-        let count = updates.len();
+    pub async fn write(
+        &self,
+        updates: impl IntoIterator<Item = Update>,
+    ) -> Result<Vec<(usize, UpdateError)>, Error> {
+        let request = RawWriteRequest {
+            device_id: self.device_id,
+            election_id: Some(self.election_id),
+            updates: updates.into_iter().map(|u| u.encode_to_vec()).collect(),
+        };
+        let count = request.updates.len();
         if count == 0 {
             return Ok(Vec::new());
         }
-        let request = v1::WriteRequest {
-            device_id: self.device_id,
-            election_id: Some(self.election_id),
-            updates,
-            atomicity: v1::write_request::Atomicity::ContinueOnError.into(),
-        };
         let call = async {
-            match self.stub.clone().write(request).await {
+            let path = PathAndQuery::from_static("/p4.v1.P4Runtime/Write");
+            let (mut grpc, codec) = (
+                self.raw().await?,
+                ProstCodec::<_, v1::WriteResponse>::default(),
+            );
+            match grpc.unary(Request::new(request), path, codec).await {
                 Ok(_) => Ok(None),
                 Err(status) => rpc::write_outcomes(&status).map(Some).ok_or(status),
             }
@@ -108,10 +127,7 @@ impl Client {
             entities,
         });
         let call = async {
-            let mut grpc = Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
-            grpc.ready()
-                .await
-                .map_err(|error| Status::from_error(error.into()))?;
+            let mut grpc = self.raw().await?;
             let path = PathAndQuery::from_static("/p4.v1.P4Runtime/Read");
             let mut responses = grpc
                 .server_streaming(request, path, ProstCodec::default())
@@ -131,6 +147,13 @@ impl Client {
             Ok(())
         };
         within(self.timeout * SLOW, "Read", call).await
+    }
+
+    /// For calls whose messages are not the generated ones.
+    async fn raw(&self) -> Result<Grpc<Channel>, Status> {
+        let mut grpc = Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
+        (grpc.ready().await).map_err(|error| Status::from_error(error.into()))?;
+        Ok(grpc)
     }
 
     pub async fn cookie(&self) -> Result<Option<u64>, Error> {

@@ -90,7 +90,7 @@ async fn delete_all(client: &Client, wildcard: Replication) -> Result<(), Error>
         entity: Some(entity.clone()),
     };
     for batch in found.chunks(DELETE_BATCH) {
-        let failed = client.write(batch.iter().map(delete).collect()).await?;
+        let failed = client.write(batch.iter().map(delete)).await?;
         if let Some((_, error)) = failed.iter().find(|(_, e)| e.code != Code::NotFound) {
             return Err(Error::Refused {
                 call: "to delete the old pipeline's multicast state",
