@@ -224,8 +224,8 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
             }
             return None;
         }
-        for reference in &references {
-            self.slots.get_mut(reference)?.users += 1;
+        for reference in references.keys() {
+            self.slots.get_mut(&reference)?.users += 1;
         }
         self.slots.get_mut(&key)?.writing = true;
         self.open_writes += 1;
@@ -237,9 +237,9 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
     }
 
     /// The first of these that may not be named yet.
-    fn missing(&self, references: &[Key]) -> Option<Key> {
+    fn missing(&self, references: &References) -> Option<Key> {
         let is_ready = |key: &Key| self.slots.get(key).is_some_and(Slot::can_be_named);
-        references.iter().copied().find(|key| !is_ready(key))
+        references.keys().find(|key| !is_ready(key))
     }
 
     /// Returns whether the write failed. A failed insert or modify is tried again only when its
@@ -267,16 +267,16 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
             _ => (before.clone(), true),
         };
 
-        let (kept, dropped) = match (installed == value, installed == before) {
-            (true, _) => (references(&value), references(&before)),
-            (false, true) => (references(&before), references(&value)),
-            (false, false) => (
-                References::new(),
-                [&before, &value].into_iter().flat_map(references).collect(),
-            ),
+        // Both values hold what they name, until it is known which of them the switch has.
+        let (old, new) = (references(&before), references(&value));
+        let (kept, dropped): (_, &[_]) = match (installed == value, installed == before) {
+            (true, _) => (Some(&new), &[&old]),
+            (false, true) => (Some(&old), &[&new]),
+            (false, false) => (None, &[&old, &new]),
         };
-        for reference in dropped {
-            let drain = operation == Operation::Modify && !kept.contains(&reference);
+        for reference in dropped.iter().flat_map(|named| named.keys()) {
+            let is_kept = kept.is_some_and(|kept| kept.contains(&reference));
+            let drain = operation == Operation::Modify && !is_kept;
             if drain {
                 self.draining.push_back((now + self.drain_time, reference));
             }
@@ -323,7 +323,7 @@ impl<Owner: Copy + Eq> Reconciler<Owner> {
             {
                 continue;
             }
-            for reference in value.references() {
+            for reference in value.references().keys() {
                 self.slots.entry(reference).or_insert(Slot::EMPTY).users += 1;
             }
             let slot = self.slots.entry(key).or_insert(Slot::EMPTY);

@@ -13,7 +13,20 @@ use super::{
 };
 
 pub type Entity = (Key, Value);
-pub type References = SmallVec<[Key; 16]>;
+
+/// The entities that another one names, each once.
+#[derive(Default)]
+pub struct References(SmallVec<[(Table, u32); 16]>);
+
+impl References {
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.0.iter().map(|&(table, id)| Key::numbered(table, id))
+    }
+
+    pub fn contains(&self, key: &Key) -> bool {
+        self.0.binary_search(&(key.table, key.number())).is_ok()
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key {
@@ -148,10 +161,10 @@ pub enum Value {
 }
 
 impl Value {
-    /// The entities that must exist while this one does. One may be named more than once.
+    /// The entities that must exist while this one does.
     pub fn references(&self) -> References {
-        let mut keys = References::new();
-        let mut visit = |table, id| keys.push(Key::numbered(table, id));
+        let References(mut named) = References::default();
+        let mut visit = |table, id| named.push((table, id));
         match self {
             Self::Call(call) => call.references(&mut visit),
             Self::ActionSet(set) => set.iter().for_each(|(call, _)| call.references(&mut visit)),
@@ -174,7 +187,9 @@ impl Value {
             }
             Self::Foreign => {}
         }
-        keys
+        named.sort_unstable();
+        named.dedup();
+        References(named)
     }
 
     /// What it takes of a resource that a table's entities share: weight, or replicas.

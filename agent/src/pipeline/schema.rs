@@ -21,7 +21,7 @@ pub const DROP_REASONS: [&str; 9] = [
 ];
 
 /// A match table, or another store of entities in the switch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Table {
     IngressPort,
     EgressPort,
