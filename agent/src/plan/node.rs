@@ -160,7 +160,10 @@ impl Planner<'_> {
         labels: Vec<Label>,
         out: &mut Builder<'_>,
     ) -> Result<Option<GroupId>, Full> {
-        let shares = spread(1, self.usable_hops(via, &Encapsulation::Mpls(labels)));
+        let shares = spread(
+            1,
+            self.usable_hops(via, &Encapsulation::Mpls(labels.into())),
+        );
         if shares.is_empty() {
             return Ok(None);
         }
