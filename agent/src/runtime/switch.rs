@@ -29,6 +29,9 @@ use crate::{
 /// One batch is encoded and sent while the switch works on the other.
 const BATCHES_IN_FLIGHT: usize = 2;
 
+/// Requests wait for an audit, so the next is at least this many times its length away.
+const AUDIT_SPACING: u32 = 10;
+
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LAST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -36,7 +39,8 @@ pub enum Event {
     Connected(Box<Connected>, Vec<Entity>),
     Written(Vec<Write>, Vec<(usize, UpdateError)>),
     AuditDue,
-    Audited(Vec<Entity>),
+    /// With the time that reading took.
+    Audited(Vec<Entity>, Duration),
     Packet(v1::PacketIn),
     Pong,
     Failed(anyhow::Error),
@@ -127,14 +131,13 @@ impl Switch {
 
     pub fn handle(&mut self, event: Event, engine: &mut Engine) {
         let now = Instant::now();
-        let next_audit = Audit::Waiting(
-            self.config
-                .audit_interval
-                .and_then(|interval| now.checked_add(interval)),
-        );
+        let next_audit = |least: Duration| {
+            let interval = self.config.audit_interval;
+            Audit::Waiting(interval.and_then(|interval| now.checked_add(interval.max(least))))
+        };
         match (event, &mut self.state) {
             (Event::Connected(mut connected, found), _) => {
-                connected.audit = next_audit;
+                connected.audit = next_audit(Duration::ZERO);
                 engine.on_read(&connected.binding, found, now);
                 self.state = State::Connected(connected);
             }
@@ -159,8 +162,8 @@ impl Switch {
                 engine.on_written(batch, &failures, now);
             }
             (Event::AuditDue, State::Connected(connected)) => connected.audit = Audit::Due,
-            (Event::Audited(found), State::Connected(connected)) => {
-                connected.audit = next_audit;
+            (Event::Audited(found, took), State::Connected(connected)) => {
+                connected.audit = next_audit(took * AUDIT_SPACING);
                 engine.on_read(&connected.binding, found, now);
             }
             (Event::Packet(packet), State::Connected(connected)) => {
@@ -222,9 +225,9 @@ impl Switch {
         if matches!(connected.audit, Audit::Due) && connected.writes.is_empty() {
             let (client, binding) = (connected.client.clone(), connected.binding.clone());
             let read = async move {
-                read_all(&client, &binding)
-                    .await
-                    .map_or_else(failed, Event::Audited)
+                let start = Instant::now();
+                let found = read_all(&client, &binding).await;
+                found.map_or_else(failed, |found| Event::Audited(found, start.elapsed()))
             };
             connected.audit = Audit::Reading(read.boxed_local());
         }
