@@ -115,7 +115,7 @@ async fn failed_updates_are_told_by_index_and_the_rest_apply() {
     let write = |ids: &[u32]| {
         connection
             .client
-            .write(ids.iter().map(|&id| insert(group(id, 1))))
+            .write(Vec::from_iter(ids.iter().map(|&id| insert(group(id, 1)))))
     };
     assert_eq!(write(&[2]).await.unwrap(), []);
     let failed = write(&[1, 2, 3]).await.unwrap();
