@@ -131,12 +131,6 @@ impl Topology {
         self
     }
 
-    /// Removes every link between two nodes; the other links keep their numbers.
-    pub fn without_link(mut self, a: &str, b: &str) -> Self {
-        self.links.retain(|link| !link.joins(a, b));
-        self
-    }
-
     /// Marks a node as one that forwards unicast only.
     pub fn not_replicating(mut self, name: &str) -> Self {
         self.nodes

@@ -45,8 +45,6 @@ pub struct ForwardClass(pub u32);
 impl ForwardClass {
     /// The T flag in RFC 10066.
     pub const T: u32 = 1 << 31;
-    /// The T flag in draft 27.
-    pub const T_DRAFT_27: u32 = 1 << 3;
 
     /// A class that is an MPLS TC, as RFC 10066 writes it.
     pub const fn new(class: u8) -> Self {

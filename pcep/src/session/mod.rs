@@ -132,11 +132,6 @@ impl Session {
         &self.output
     }
 
-    /// Drops the first `written` bytes of the output.
-    pub fn consume_output(&mut self, written: usize) {
-        self.output.drain(..written.min(self.output.len()));
-    }
-
     /// Takes all the output.
     pub fn take_output(&mut self) -> Vec<u8> {
         std::mem::take(&mut self.output)
