@@ -9,6 +9,8 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
 
 use crate::wait::eventually;
 
@@ -147,4 +149,11 @@ impl ReservedPort {
     pub fn address(&self) -> SocketAddr {
         self.address
     }
+}
+
+/// Listens where a server of this process may have listened before. A child that another thread is
+/// starting holds a copy of the old socket until it execs.
+pub fn listen_again(address: SocketAddr, runtime: &Runtime) -> Result<TcpListener> {
+    eventually(|| Ok(runtime.block_on(TcpListener::bind(address))?))
+        .with_context(|| format!("cannot listen on {address}"))
 }

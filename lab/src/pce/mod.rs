@@ -30,7 +30,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 
-use crate::process::ReservedPort;
+use crate::process::{ReservedPort, listen_again};
 use crate::wait::{Watched, lock, runtime};
 
 pub use compute::reply;
@@ -165,7 +165,8 @@ impl Pce {
             listener: Mutex::default(),
             _port: port,
         };
-        pce.listen()?;
+        let listener = runtime().block_on(TcpListener::bind(pce.address));
+        pce.serve(listener.with_context(|| format!("cannot listen on {}", pce.address))?);
         Ok(pce)
     }
 
@@ -189,10 +190,11 @@ impl Pce {
     }
 
     pub fn listen(&self) -> Result<()> {
-        let listener = runtime().block_on(TcpListener::bind(self.address));
-        let listener = listener.with_context(|| format!("cannot listen on {}", self.address))?;
+        listen_again(self.address, runtime()).map(|listener| self.serve(listener))
+    }
+
+    fn serve(&self, listener: TcpListener) {
         *lock(&self.listener) = Some(runtime().spawn(accept(listener, self.shared.clone())));
-        Ok(())
     }
 
     /// Runs a session over a connection accepted elsewhere, such as one that speaks TLS.

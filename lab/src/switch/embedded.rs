@@ -5,10 +5,10 @@ use std::sync::mpsc;
 
 use anyhow::Result;
 use p4pcc_softswitch::{Options, Switch};
-use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 
 use super::{CPU_PORT, DEVICE_ID, MULTICAST_GROUPS, MULTICAST_NODES, Sink, SwitchOptions, Target};
+use crate::process::listen_again;
 
 pub(super) struct Embedded {
     pub(super) switch: Switch,
@@ -37,7 +37,7 @@ impl Embedded {
             .worker_threads(1)
             .enable_all()
             .build()?;
-        runtime.spawn(switch.serve(runtime.block_on(TcpListener::bind(address))?));
+        runtime.spawn(switch.serve(listen_again(address, &runtime)?));
         Ok(Self {
             switch,
             sink,

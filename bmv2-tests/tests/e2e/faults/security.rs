@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use p4pcc_lab::{DEADLINE, runtime};
+use p4pcc_lab::{DEADLINE, process::listen_again, runtime};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::server::WebPkiClientVerifier;
@@ -85,7 +85,7 @@ fn pceps_carries_a_policy_and_secrets_and_files_stay_private() -> Outcome {
         .also_pce(&absent, &format!("md5-key = '{PASSWORD}'"))
         .build()?;
     net.pce.stop();
-    let listener = runtime().block_on(TcpListener::bind(net.pce.address()))?;
+    let listener = listen_again(net.pce.address(), runtime())?;
     let mut roots = rustls::RootCertStore::empty();
     roots.add(pki.ca.der().clone())?;
     let key = PrivatePkcs8KeyDer::from(pki.server.1.serialize_der());
