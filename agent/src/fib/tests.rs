@@ -25,7 +25,7 @@ fn port() -> Entity {
 }
 
 fn path(id: u32) -> Entity {
-    tables::path(id, Mac([2; 6]), &Encapsulation::Mpls(Default::default()))
+    tables::path(id, Mac([2; 6]), &Encapsulation::Mpls(Vec::new()))
 }
 
 fn group(path_id: u32) -> Entity {

@@ -7,7 +7,6 @@ use std::{
 
 use ipnet::{IpNet, Ipv6Net};
 use p4pcc_pcep::Label;
-use smallvec::SmallVec;
 
 pub use super::schema::MAX_SIDS;
 use super::{
@@ -18,9 +17,6 @@ use crate::config::Mac;
 
 /// One bit for each configured port.
 pub type PortSet = u128;
-
-/// A label stack, top first.
-pub type Labels = SmallVec<[Label; 6]>;
 
 /// The replica instance that hands the payload to a receiver.
 pub const LOCAL_DELIVERY: u32 = 0;
@@ -37,7 +33,7 @@ pub struct GroupId(pub u32);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Encapsulation {
     /// At most the MSD; none for a plain next hop.
-    Mpls(Labels),
+    Mpls(Vec<Label>),
     /// From one to [`MAX_SIDS`].
     Srv6(Vec<Ipv6Addr>),
 }

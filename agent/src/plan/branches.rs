@@ -124,7 +124,10 @@ impl Planner<'_> {
                     "binding SID {first} leads into an SRv6 policy"
                 ));
             };
-            hop.encapsulation = self.db.impose(&[], &[outer, rest].concat())?.encapsulation;
+            hop.encapsulation = self
+                .db
+                .impose(Vec::new(), [outer, rest].concat())?
+                .encapsulation;
         }
         Ok(hops)
     }

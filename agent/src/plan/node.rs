@@ -160,10 +160,7 @@ impl Planner<'_> {
         labels: Vec<Label>,
         out: &mut Builder<'_>,
     ) -> Result<Option<GroupId>, Full> {
-        let shares = spread(
-            1,
-            self.usable_hops(via, &Encapsulation::Mpls(labels.into())),
-        );
+        let shares = spread(1, self.usable_hops(via, &Encapsulation::Mpls(labels)));
         if shares.is_empty() {
             return Ok(None);
         }

@@ -3,12 +3,11 @@
 use std::net::IpAddr;
 
 use p4pcc_pcep::{Label, Nai, Sid, SrSegment, Subobject};
-use smallvec::SmallVec;
 
 use super::{LabelSid, SrDb};
 use crate::{
     config::Neighbor,
-    pipeline::tables::{Encapsulation, Labels},
+    pipeline::tables::Encapsulation,
     refusal::{Result, refusal, refuse},
 };
 
@@ -21,7 +20,7 @@ const ENTROPY_LABEL_INDICATOR: u32 = 7;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Resolved {
     /// Never empty. Whether they are usable now is another matter.
-    pub via: SmallVec<[IpAddr; 2]>,
+    pub via: Vec<IpAddr>,
     pub encapsulation: Encapsulation,
 }
 
@@ -42,11 +41,11 @@ impl SrDb {
                 .prefix_sid(node)
                 .and_then(|label| self.resolve_labels(&[label]).ok()),
         };
-        by_sid.or_else(|| self.impose(self.route_via(node)?, &[]).ok())
+        by_sid.or_else(|| self.impose(self.route_via(node)?.to_vec(), Vec::new()).ok())
     }
 
     /// The labels that an SR-ERO stands for, with the first still on.
-    pub fn labels_of(&self, ero: &[Subobject]) -> Result<Labels> {
+    pub fn labels_of(&self, ero: &[Subobject]) -> Result<Vec<Label>> {
         let segments = sr_segments(ero)?;
         if segments.len() > self.msd {
             refuse!(
@@ -89,11 +88,11 @@ impl SrDb {
             labels.insert(0, self.nai_label(nai, true)?);
             return self.resolve_labels(&labels);
         }
-        self.impose(&via, &labels)
+        self.impose(via, labels)
     }
 
     /// A last label of implicit null asks for penultimate hop popping (SR P2MP §4.3.6).
-    fn branch_labels(&self, segments: &[&SrSegment]) -> Result<Labels> {
+    fn branch_labels(&self, segments: &[&SrSegment]) -> Result<Vec<Label>> {
         let is_null =
             |segment: &SrSegment| segment.sid.and_then(Sid::label) == Some(Label::IMPLICIT_NULL);
         match segments {
@@ -102,7 +101,7 @@ impl SrDb {
         }
     }
 
-    fn labels(&self, segments: &[&SrSegment]) -> Result<Labels> {
+    fn labels(&self, segments: &[&SrSegment]) -> Result<Vec<Label>> {
         if segments.len() > self.msd + OWN_SEGMENTS {
             refuse!(
                 UNSUPPORTED_NUMBER_OF_SR_ERO_SUBOBJECTS,
@@ -111,7 +110,7 @@ impl SrDb {
                 self.msd
             );
         }
-        let mut labels = Labels::new();
+        let mut labels = Vec::with_capacity(segments.len());
         let mut here = true;
         for segment in segments {
             let label = self.label(segment, here)?;
@@ -209,10 +208,10 @@ impl SrDb {
                 "the first label, {first}, is no prefix SID or adjacency SID of the configuration"
             );
         };
-        self.impose(via, &labels[own + usize::from(*pop)..])
+        self.impose(via.clone(), labels[own + usize::from(*pop)..].to_vec())
     }
 
-    pub fn impose(&self, via: &[IpAddr], labels: &[Label]) -> Result<Resolved> {
+    pub fn impose(&self, via: Vec<IpAddr>, labels: Vec<Label>) -> Result<Resolved> {
         if labels.len() > self.msd {
             refuse!(
                 UNSUPPORTED_NUMBER_OF_SR_ERO_SUBOBJECTS,
@@ -222,8 +221,8 @@ impl SrDb {
             );
         }
         Ok(Resolved {
-            via: via.into(),
-            encapsulation: Encapsulation::Mpls(labels.into()),
+            via,
+            encapsulation: Encapsulation::Mpls(labels),
         })
     }
 
@@ -273,8 +272,8 @@ impl SrDb {
     }
 }
 
-fn sr_segments(ero: &[Subobject]) -> Result<SmallVec<[&SrSegment; 8]>> {
-    let mut segments = SmallVec::new();
+fn sr_segments(ero: &[Subobject]) -> Result<Vec<&SrSegment>> {
+    let mut segments = Vec::with_capacity(ero.len());
     for subobject in ero {
         match subobject {
             Subobject::Sr(segment) => segments.push(segment),

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     config::{Behavior, RouteTarget},
-    pipeline::tables::{Encapsulation, Labels, MAX_SIDS},
+    pipeline::tables::{Encapsulation, MAX_SIDS},
     refusal::{Result, refusal, refuse},
 };
 
@@ -143,14 +143,11 @@ impl SrDb {
             }
         };
         let encapsulation = match sids.len() {
-            0 => Encapsulation::Mpls(Labels::new()),
+            0 => Encapsulation::Mpls(Vec::new()),
             1..=MAX_SIDS => Encapsulation::Srv6(sids),
             count => return Err(too_many(count)),
         };
-        Ok(Resolved {
-            via: via.into(),
-            encapsulation,
-        })
+        Ok(Resolved { via, encapsulation })
     }
 
     /// If the SID is ours: its behaviour, and what is left of it as a carrier of compressed SIDs.
