@@ -88,7 +88,7 @@ impl Target {
             replicas: 4096,
             group_size: 128,
             total_weight: None,
-            batch_size: 500,
+            batch_size: 1000,
         };
         match self {
             Target::Bmv2 => bmv2,
@@ -97,6 +97,7 @@ impl Target {
                 weights: false,
                 clone_replicas: 1,
                 clone_sessions: 1015,
+                batch_size: 500,
                 ..bmv2
             },
         }

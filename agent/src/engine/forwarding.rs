@@ -265,8 +265,7 @@ impl Engine {
 
     /// Planning far ahead of the switch would only cost memory and delay.
     pub(super) fn has_room_to_write(&self) -> bool {
-        !self.switch.is_connected()
-            || self.fib.backlog() < 2 * self.config.switch.profile.batch_size
+        !self.switch.is_connected() || self.fib.backlog() < self.config.switch.profile.batch_size
     }
 
     /// Whether the switch holds all that it can of what is wanted.

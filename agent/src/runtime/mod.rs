@@ -79,7 +79,7 @@ pub async fn run(path: PathBuf, config: Config) -> anyhow::Result<()> {
         engine.set_paused(stop_by.is_some() || operator.is_reloading() || switch.wants_quiet());
         switch.repair(&mut engine);
         let busy = engine.run(now);
-        switch.flush(&mut engine);
+        switch.flush(&mut engine, busy);
         commits.extend(
             engine
                 .next_commit(now)

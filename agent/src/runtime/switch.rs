@@ -28,6 +28,8 @@ use crate::{
 
 /// One batch is encoded and sent while the switch works on the other.
 const BATCHES_IN_FLIGHT: usize = 2;
+/// One more goes when the engine rests, since the switch can then parse it on our processor.
+const BATCHES_AT_REST: usize = 3;
 
 /// Requests wait for an audit, so the next is at least this many times its length away.
 const AUDIT_SPACING: u32 = 10;
@@ -202,7 +204,7 @@ impl Switch {
     }
 
     /// Sends what the engine has for the switch.
-    pub fn flush(&mut self, engine: &mut Engine) {
+    pub fn flush(&mut self, engine: &mut Engine, busy: bool) {
         self.repair(engine);
         let frames = engine.take_frames();
         let State::Connected(connected) = &mut self.state else {
@@ -221,7 +223,12 @@ impl Switch {
         if matches!(connected.audit, Audit::Reading(_)) {
             return;
         }
-        while connected.writes.len() < BATCHES_IN_FLIGHT && connected.write(engine.next_batch()) {}
+        let limit = if busy {
+            BATCHES_IN_FLIGHT
+        } else {
+            BATCHES_AT_REST
+        };
+        while connected.writes.len() < limit && connected.write(engine.next_batch()) {}
         if matches!(connected.audit, Audit::Due) && connected.writes.is_empty() {
             let (client, binding) = (connected.client.clone(), connected.binding.clone());
             let read = async move {
