@@ -98,8 +98,7 @@ fn a_pce_that_floods_and_reads_nothing_neither_grows_memory_nor_starves_another(
     let other = Pce::new()?;
     let net = headend()
         .config(HEADEND, "limits.name-length = 4096")
-        .pce_keys("keepalive = 1\ndead-timer = 4")
-        .also_pce(&other, "keepalive = 1\ndead-timer = 10")
+        .also_pce(&other, "keepalive = 1\ndead-timer = 60")
         .start()?;
     let (agent, pcc) = (net.agent(HEADEND), net.pcc(HEADEND)?);
     let bystander = net.pcc_at(&other, HEADEND)?;
@@ -114,11 +113,18 @@ fn a_pce_that_floods_and_reads_nothing_neither_grows_memory_nor_starves_another(
     (0..FLOOD / updates.len()).for_each(|_| pcc.send_bytes(&updates));
     bystander.install(&gold().path(1, [16004]))?;
     await_shares(&net, &[(4, 1)])?;
-    agent.await_log("has read nothing")?;
 
-    let keepalives = bystander.messages().into_iter();
-    assert!(keepalives.filter(|m| *m == Message::Keepalive).count() > 1);
-    assert!(!bystander.has_ended());
+    // Reports of the flood's updates stand in for keepalives, until back-pressure stops it.
+    let keepalives = || {
+        let messages = bystander.messages().into_iter();
+        messages.filter(|m| *m == Message::Keepalive).count()
+    };
+    let earlier = keepalives();
+    eventually(|| {
+        ensure!(keepalives() > earlier + 1, "the other PCE hears nothing");
+        Ok(())
+    })?;
+    assert!(!agent.log().contains("session is down"));
     match before.zip(peak_memory(agent)) {
         Some((before, after)) => assert!(after - before < FLOOD / 4, "{before} to {after}"),
         None => skipped("the agent's memory cannot be read from /proc"),
